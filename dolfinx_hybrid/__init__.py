@@ -1,0 +1,1 @@
+"""Nonlinear flow in porous media for FEniCSx."""

@@ -1,0 +1,43 @@
+"""The package's exceptions, and a way to raise any exception on all ranks."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from mpi4py import MPI
+
+
+class ConvergenceError(RuntimeError):
+    """A solve failed. Raised on every rank; the last good solution is untouched."""
+
+
+class IllPosedError(ValueError):
+    """The problem as stated has no solution. Raised on every rank."""
+
+
+@contextmanager
+def on_all_ranks(comm: MPI.Comm) -> Iterator[None]:
+    """Raise on every rank what the block raises on any. Collective.
+
+    The block itself must not communicate, as a rank that fails would leave it early.
+    """
+    error = None
+    try:
+        yield
+    except Exception as caught:
+        error = caught
+    first = comm.allreduce(comm.size if error is None else comm.rank, op=MPI.MIN)
+    if first == comm.size:
+        return
+    shared = comm.bcast(_portable(error) if comm.rank == first else None, root=first)
+    try:
+        raise shared if error is None or comm.rank != first else error
+    finally:
+        del error, shared  # or the traceback would keep the caller's objects in a cycle
+
+
+def _portable(error: Exception | None) -> Exception:
+    """A copy of the error that is sure to survive pickling."""
+    for kind in type(error).__mro__:
+        if kind.__module__ in ("builtins", __name__) and not issubclass(kind, UnicodeError):
+            return kind(str(error))
+    return RuntimeError(str(error))

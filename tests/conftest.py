@@ -1,0 +1,45 @@
+import os
+import shutil
+import tempfile
+from pathlib import Path
+
+from mpi4py import MPI
+
+import hypothesis
+import pytest
+
+# Every rank must draw the same examples, and none may stop early on a timer.
+hypothesis.settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    suppress_health_check=list(hypothesis.HealthCheck),
+)
+hypothesis.settings.load_profile("seeded")
+
+
+def pytest_collection_modifyitems(config, items):
+    if MPI.COMM_WORLD.size > 1:
+        serial = [item for item in items if item.get_closest_marker("serial")]
+        config.hook.pytest_deselected(items=serial)
+        items[:] = [item for item in items if item not in serial]
+
+
+@pytest.fixture
+def shared_path():
+    """A temporary folder that is the same on all ranks."""
+    comm = MPI.COMM_WORLD
+    path = Path(comm.bcast(tempfile.mkdtemp() if comm.rank == 0 else None))
+    yield path
+    comm.barrier()
+    if comm.rank == 0:
+        shutil.rmtree(path)
+
+
+@pytest.fixture
+def data_path():
+    """The folder of public data that does not ship with the project."""
+    if not os.environ.get("DOLFINX_HYBRID_DATA"):
+        pytest.skip("set DOLFINX_HYBRID_DATA to the folder with the SPE10 field and the meshes")
+    return Path(os.environ["DOLFINX_HYBRID_DATA"])

@@ -1,0 +1,30 @@
+"""Run a script in new processes, for tests marked `serial`."""
+
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+ROOT = Path(__file__).parent.parent
+
+
+def command(*arguments, ranks=1):
+    search = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
+    launcher = [shutil.which("mpirun", path=search), "-n", str(ranks)] if ranks > 1 else []
+    return [*launcher, sys.executable, *map(str, arguments)]
+
+
+def run(*arguments, ranks=1, cwd=None, env=None, check=True, timeout=200):
+    """Run Python with these arguments, and return the finished process."""
+    process = subprocess.run(
+        command(*arguments, ranks=ranks),
+        cwd=cwd,
+        env={**os.environ, "MPIEXEC_TIMEOUT": str(timeout), **(env or {})},
+        stdin=subprocess.DEVNULL,
+        capture_output=True,
+        text=True,
+        timeout=timeout + 10,
+    )
+    assert not check or process.returncode == 0, process.stdout + process.stderr
+    return process
