@@ -1,0 +1,92 @@
+"""The Matplotlib half of `plot_solution`: plain arrays in, a figure out."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import PolyCollection
+from matplotlib.colors import LogNorm, Normalize
+from matplotlib.figure import Figure
+
+
+def draw(
+    outlines: np.ndarray,
+    panels: list[tuple[str, np.ndarray, str]],
+    stream: tuple[np.ndarray, np.ndarray, np.ndarray],
+    title: str | None,
+) -> Figure:
+    """Draw panels of (label, cell values, colour map); the last two are pressure and speed."""
+    lower, upper = outlines.min(axis=(0, 1)), outlines.max(axis=(0, 1))
+    true_aspect = (upper - lower)[1] / (upper - lower)[0]
+    aspect = float(np.clip(true_aspect, 0.12, 4))  # or a thin layer would be a line
+    count = len(panels)
+    if aspect < 0.6:
+        rows, columns, inches = count, 1, (8.0, count * (6.4 * aspect + 0.3) + 0.5)
+    else:
+        height = min(3.6 * aspect, 5.5)
+        rows, columns, inches = 1, count, (count * (height / aspect + 1.3) + 0.4, height + 0.8)
+
+    # A bare Figure needs no display, and leaves the user's pyplot state alone.
+    figure = Figure(figsize=inches, dpi=130, layout="compressed")
+    grid = figure.subplots(rows, columns, sharex=True, sharey=True, squeeze=False).ravel()
+    pressure_axes = grid[-2]
+    for axes, (label, values, colours) in zip(grid, panels, strict=True):
+        norm, extend = _choose_scale(values, may_be_log=axes is not pressure_axes)
+        cells = PolyCollection(
+            outlines,  # type: ignore[arg-type]
+            array=np.maximum(values, norm.vmin or -np.inf),
+            cmap=colours,
+            norm=norm,
+            edgecolors="none",
+            antialiased=False,
+            rasterized=True,
+        )
+        axes.add_collection(cells, autolim=False)
+        bar = figure.colorbar(
+            cells, ax=axes, label=label, extend=extend, pad=0.02, aspect=max(8, 22 * min(aspect, 1))
+        )
+        if not isinstance(norm, LogNorm):
+            bar.ax.ticklabel_format(useOffset=False)
+        axes.set(xlabel="x", ylabel="y", aspect=aspect / true_aspect)
+        axes.label_outer()
+    _draw_streamlines(pressure_axes, *stream, aspect)
+    pressure_axes.set(xlim=(lower[0], upper[0]), ylim=(lower[1], upper[1]))
+    if title:
+        figure.suptitle(title)
+    return figure
+
+
+def _choose_scale(values: np.ndarray, *, may_be_log: bool) -> tuple[Normalize, str]:
+    """A colour scale, logarithmic for positive values that span decades, and its open end."""
+    finite = values[np.isfinite(values)]
+    if not finite.any():
+        return Normalize(0, 1), "neither"
+    low, high = finite.min(), finite.max()
+    if high - low <= 1e-7 * abs(high):
+        # Stretching the colours over the solver's tolerance would show noise as structure.
+        return Normalize(low - 0.05 * abs(low), high + 0.05 * abs(high)), "neither"
+    floor = max(np.quantile(finite, 0.01), 1e-8 * high)  # dead corners must not take the range
+    if may_be_log and low >= 0 and high > 100 * floor:
+        return LogNorm(floor, high), "min" if low < floor else "neither"
+    return Normalize(low, high), "neither"
+
+
+def _draw_streamlines(
+    axes: Axes, x: np.ndarray, y: np.ndarray, flux: np.ndarray, aspect: float
+) -> None:
+    """Draw white lines, thicker where the flow is faster."""
+    speed = np.nan_to_num(np.linalg.norm(flux, axis=2))
+    if not speed.any():
+        return
+    fast = np.quantile(speed[speed > 0], 0.98)
+    # Where nothing moves, the direction is only round-off.
+    direction = np.where((speed > 1e-8 * fast)[..., None], flux / fast, np.nan)
+    axes.streamplot(
+        x,
+        y,
+        direction[..., 0],
+        direction[..., 1],
+        density=(1.1 / np.sqrt(aspect), 1.1 * np.sqrt(aspect)),
+        color="white",
+        linewidth=0.25 + 1.1 * np.sqrt(np.minimum(speed / fast, 1)),
+        arrowsize=0.6,
+        minlength=0.2,
+    )

@@ -1,0 +1,111 @@
+"""Mesh files of any supported format, as distributed DOLFINx meshes with tags."""
+
+import logging
+from pathlib import Path
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx.graph import adjacencylist
+from dolfinx.io import distribute_entity_data
+from dolfinx.io.gmsh import MeshData, PhysicalGroup
+from dolfinx.mesh import GhostMode, Mesh, MeshTags, meshtags, meshtags_from_entities
+
+from dolfinx_hybrid.errors import on_all_ranks
+from dolfinx_hybrid.io import _meshio, _xdmf
+from dolfinx_hybrid.io._cells import create_mesh
+
+logger = logging.getLogger("dolfinx_hybrid")
+
+_TAG_NAMES = ("cell_tags", "facet_tags", "ridge_tags", "peak_tags")
+
+
+def read_mesh(
+    path: str | Path,
+    comm: MPI.Comm,
+    *,
+    facet_path: str | Path | None = None,
+    gdim: int | None = None,
+    ghost_mode: GhostMode = GhostMode.shared_facet,
+) -> MeshData:
+    """Read a Gmsh, XDMF or VTK mesh with its tags. Collective.
+
+    XDMF that DOLFINx wrote is read in parallel. All else is read on rank 0 by meshio, and
+    then distributed. The gmsh library is not needed.
+
+    Args:
+        path: A ``.msh``, ``.xdmf``, ``.vtu`` or ``.vtk`` file of triangles, quadrilaterals,
+            tetrahedra or hexahedra, of first or second order.
+        comm: The ranks that share the mesh.
+        facet_path: A second file with the same nodes and the tagged facets, if the mesh was
+            converted into such a pair.
+        gdim: The number of coordinates. By default 2 if z is the same everywhere, else 3.
+        ghost_mode: Whether each rank also holds its neighbours' adjacent cells.
+
+    Returns:
+        What `dolfinx.io.gmsh.read_from_msh` returns. The facets of the group "inlet" are
+        ``data.facet_tags.find(data.physical_groups["inlet"].tag)``. A group with no name goes
+        by its number, such as "3". Tags that the file does not have are None.
+
+    Raises:
+        FileNotFoundError: If there is no such file.
+        ValueError: If the file is damaged, or its cells are of several or unsupported types.
+    """
+    path, facet_path = Path(path), Path(facet_path) if facet_path else None
+    layout = content = None
+    with on_all_ranks(comm):
+        if comm.rank == 0:
+            for file in (path, facet_path or path):
+                if not file.is_file():
+                    raise FileNotFoundError(f"There is no mesh file {file.absolute()}.")
+            if path.suffix.lower() in _xdmf.SUFFIXES and facet_path is None:
+                layout = _xdmf.read_layout(path)
+            if layout is None:
+                content = _meshio.read(path, facet_path)
+
+    if layout := comm.bcast(layout):
+        mesh, tags = _xdmf.read(path, comm, layout, gdim, ghost_mode)
+        names: dict[PhysicalGroup, list[str]] = {}
+    else:
+        part = comm.bcast(content.without_arrays() if content else None)
+        part = content or part
+        mesh = create_mesh(comm, part.cell_type, part.cells, part.points, gdim, ghost_mode)
+        dims = sorted({group.dim for group in part.groups})
+        tags = {dim: _distribute_groups(mesh, dim, part, path) for dim in dims}
+        names = part.names
+
+    groups = {}
+    for dim, tag in tags.items():
+        tag.name = _TAG_NAMES[mesh.topology.dim - dim]
+        for value in np.unique(np.concatenate(comm.allgather(np.unique(tag.values)))).tolist():
+            group = PhysicalGroup(dim, value)
+            # Numbers repeat between dimensions; the plain one goes to the facets.
+            number = str(value) if dim == mesh.topology.dim - 1 else f"{value} ({dim}D)"
+            groups.update(dict.fromkeys(names.get(group, [number]), group))
+    if comm.rank == 0:
+        count = mesh.topology.index_map(mesh.topology.dim).size_global
+        kind = mesh.topology.cell_name()
+        logger.info("Read %s: %d %s cells in %dD", path.name, count, kind, mesh.geometry.dim)
+    by_name = {name: tags.get(mesh.topology.dim - i) for i, name in enumerate(_TAG_NAMES)}
+    return MeshData(mesh, physical_groups=groups, **by_name)
+
+
+def _distribute_groups(mesh: Mesh, dim: int, content: _meshio.Content, path: Path) -> MeshTags:
+    """Tag the entities of one dimension, with each group either whole or left out."""
+    groups = {group: nodes for group, nodes in content.groups.items() if group.dim == dim}
+    sizes = [len(nodes) for nodes in groups.values()]
+    numbers = np.array([group.tag for group in groups], dtype=np.int32)
+    mesh.topology.create_connectivity(dim, mesh.topology.dim)
+    entities, values = distribute_entity_data(
+        mesh, dim, np.concatenate(list(groups.values())), np.repeat(numbers, sizes)
+    )
+    tags = meshtags_from_entities(mesh, dim, adjacencylist(entities), values)
+
+    owned = tags.values[tags.indices < mesh.topology.index_map(dim).size_local]
+    found = mesh.comm.allreduce(np.array([np.count_nonzero(owned == n) for n in numbers]))
+    is_whole = found == mesh.comm.bcast(sizes)
+    for group, whole in zip(groups, is_whole, strict=True):
+        if not whole and mesh.comm.rank == 0:
+            logger.warning(_meshio.STRAY_GROUP, path.name, content.describe(group))
+    keep = np.isin(tags.values, numbers[is_whole])
+    return meshtags(mesh, dim, tags.indices[keep], tags.values[keep])

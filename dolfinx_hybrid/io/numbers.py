@@ -1,0 +1,112 @@
+"""Text files that hold nothing but numbers, such as permeability maps."""
+
+import codecs
+import math
+import re
+from pathlib import Path
+
+from mpi4py import MPI
+
+import numpy as np
+
+from dolfinx_hybrid.errors import on_all_ranks
+
+_COMMENT = re.compile(r"(?:[#!%]|--(?![\d.])).*")
+# Fortran's exponents, the typographic minus, separators, and the end-of-file mark of DOS.
+_SPELLINGS = str.maketrans("dD\N{MINUS SIGN},;\x1a", "ee-   ")
+_NUMBER = re.compile(r"(?:0*[1-9]\d*\*)?([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)", re.ASCII)
+
+
+def read_numbers(path: str | Path, comm: MPI.Comm, shape: int | tuple[int, ...]) -> np.ndarray:
+    """Read a text file of numbers into an array of a known shape. Collective.
+
+    Numbers are separated by white space, commas or semicolons, any number of them to a line.
+    Fortran exponents (``1.5D-3``), repeats (``3*0.25``) and comments (after ``#``, ``!``, ``%``
+    or ``--``) are understood, in UTF-8 or UTF-16. Rank 0 reads the file.
+
+    Args:
+        path: The file.
+        comm: The ranks that get the array.
+        shape: The shape of the array. The last axis runs fastest in the file.
+
+    Returns:
+        The whole array, on every rank.
+
+    Raises:
+        ValueError: If the file holds anything but finite numbers, or too many or too few.
+    """
+    sizes = tuple(np.atleast_1d(shape).tolist())
+    if not all(isinstance(size, int) and size > 0 for size in sizes):
+        raise ValueError(f"`shape` must be positive integers, to check the count by, not {shape}.")
+    with on_all_ranks(comm):
+        if comm.rank == 0:
+            values = _parse(_decode(Path(path).read_bytes()), sizes, str(path))
+        else:
+            values = np.empty(sizes)
+    comm.Bcast(values)
+    return values
+
+
+def _decode(data: bytes) -> str:
+    """The text, with Unix line ends and no comments."""
+    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        encoding = "utf-32"
+    elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        encoding = "utf-16"
+    elif b"\0" in data[:2]:
+        encoding = "utf-16-le" if data[0] else "utf-16-be"
+    else:
+        encoding = "utf-8"
+    # Only comments can hold letters of a legacy code page. Joined files hold several marks.
+    text = data.decode(encoding, errors="replace").replace("\ufeff", "")
+    text = text.replace("\r\n", "\n").replace("\r", "\n")
+    return _COMMENT.sub("", text) if any(mark in text for mark in ("#", "!", "%", "--")) else text
+
+
+def _parse(text: str, shape: tuple[int, ...], name: str) -> np.ndarray:
+    if "\0" in text:
+        raise ValueError(f"{name} is binary or compressed, not text. Unpack or export it first.")
+    comma = re.search(r"[\d.]*\d,\d[\d.]*", text) if "," in text else None
+    if comma and re.search(r";|\d[^\S\n]+[-+.\d]", text):
+        line = text.count("\n", 0, comma.start()) + 1
+        raise ValueError(
+            f"{name}, line {line}: {comma[0]!r} may hold a decimal comma or a thousands separator. "
+            "Save the file with decimal points and one kind of separator."
+        )
+
+    plain = text.translate(_SPELLINGS)
+    words = plain.split()
+    repeats = None
+    try:
+        if "*" in plain:
+            parts = [word.rpartition("*") for word in words]
+            repeats = np.array([count if star else 1 for count, star, _ in parts], dtype=np.int64)
+            words = [number for _, _, number in parts]
+        values = np.array(words, dtype=np.float64)
+        is_valid = bool(np.isfinite(values).all()) and (repeats is None or repeats.min() > 0)
+    except (ValueError, OverflowError):
+        is_valid = False
+    if not is_valid or "_" in plain:  # Python would read 1_0 as ten
+        raise ValueError(f"{name}{_describe_first_fault(text)}")
+
+    count, expected = len(values) if repeats is None else int(repeats.sum()), math.prod(shape)
+    if count != expected:
+        hint = "Check the shape, and that the file is complete."
+        if comma and count > expected:
+            hint = "Commas count as separators: if they are decimal commas, save with points."
+        raise ValueError(
+            f"{name} holds {count:,} numbers, but shape {shape} needs {expected:,}. {hint}"
+        )
+    return (values if repeats is None else np.repeat(values, repeats)).reshape(shape)
+
+
+def _describe_first_fault(text: str) -> str:
+    for number, line in enumerate(text.split("\n"), start=1):
+        for word in re.findall(r"[^\s,;\x1a]+", line):
+            match = _NUMBER.fullmatch(word.translate(_SPELLINGS))
+            if not match or not math.isfinite(float(match[1])):
+                return (
+                    f", line {number}: {word[:40]!r} is not a finite number. "
+                    "Correct it, or put # before a heading or keyword."
+                )
+    return " holds a repeat count that is too large."

@@ -1,0 +1,133 @@
+"""A picture of a 2D solution, drawn without a display."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from mpi4py import MPI
+
+import basix
+import numpy as np
+from dolfinx import fem, geometry
+
+from dolfinx_hybrid.errors import on_all_ranks
+from dolfinx_hybrid.io._extras import require
+from dolfinx_hybrid.io._fields import Fields, Flow, check_fields, get_state, interpolate
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_STREAM_POINTS = 50_000  # of the regular grid on which streamlines are traced
+
+
+def plot_solution(
+    path: str | Path,
+    solution: Flow,
+    *,
+    fields: Fields | None = None,
+    labels: tuple[str, str] | None = None,
+    title: str | None = None,
+) -> "Figure | None":
+    """Draw the pressure with streamlines, and the speed, into a file. Collective.
+
+    Rank 0 gathers the cells and draws. Needs Matplotlib, but no display.
+
+    Args:
+        path: A name that ends in ``.png``, or in another format of Matplotlib's.
+            Missing folders are made.
+        solution: A `Solution` or a `GasFlow` on a mesh in the plane.
+        fields: Scalar Functions or UFL expressions for more panels, by colour-bar label.
+        labels: The colour-bar labels of pressure and speed, say with their units.
+        title: Text above the panels.
+
+    Returns:
+        The Matplotlib figure on rank 0, to adjust and save again; None on the other ranks.
+    """
+    state = get_state(solution)
+    mesh = state.pressure.function_space.mesh
+    comm = mesh.comm
+    if (mesh.topology.dim, mesh.geometry.dim) != (2, 2):
+        raise ValueError(
+            f"plot_solution draws meshes in the plane, and this one is in {mesh.geometry.dim}D. "
+            "Use write_solution, and open the file in ParaView."
+        )
+    extras = check_fields(fields, mesh)
+    for name, field in extras.items():
+        if field.ufl_shape:
+            raise ValueError(f"Field {name!r} is not a scalar: pass a component or a norm of it.")
+    with on_all_ranks(comm):
+        if comm.rank == 0:
+            require("matplotlib", "plot", "plot_solution")
+    gas_labels = ("Pressure (Pa)", "Mass flux (kg/(m² s))")
+    pressure_label, speed_label = labels or (gas_labels if state.is_gas else ("Pressure", "Speed"))
+
+    flux = _evaluate_in_cells(mesh, state.flux)
+    stream = _sample_on_grid(mesh, flux)
+    outlines = _gather(comm, _compute_outlines(mesh))
+    panels = [
+        (label, _gather(comm, _evaluate_in_cells(mesh, field)[:, 0]), "cividis")
+        for label, field in extras.items()
+    ]
+    pressure = _gather(comm, _evaluate_in_cells(mesh, state.pressure)[:, 0])
+    panels.append((pressure_label, pressure, "viridis"))
+    panels.append((speed_label, _gather(comm, np.linalg.norm(flux, axis=1)), "magma"))
+
+    figure = None
+    with on_all_ranks(comm):
+        if comm.rank == 0:
+            from dolfinx_hybrid.io._drawing import draw
+
+            figure = draw(outlines, panels, stream, title)
+            Path(path).parent.mkdir(parents=True, exist_ok=True)
+            figure.savefig(path, bbox_inches="tight")
+    return figure
+
+
+def _gather(comm: MPI.Comm, local: np.ndarray) -> np.ndarray:
+    """All ranks' rows on rank 0, and none elsewhere."""
+    return np.concatenate(comm.gather(local) or [local[:0]])
+
+
+def _count_owned_cells(mesh: Any) -> int:
+    return mesh.topology.index_map(mesh.topology.dim).size_local
+
+
+def _evaluate_in_cells(mesh: Any, field: Any) -> np.ndarray:
+    """A row for each owned cell: the value at its midpoint."""
+    space = fem.functionspace(mesh, ("DG", 0, field.ufl_shape or None))
+    function = fem.Function(space)
+    interpolate(field, function)
+    rows = function.x.array.reshape(-1, space.dofmap.index_map_bs)
+    return rows[space.dofmap.list[: _count_owned_cells(mesh), 0]]
+
+
+def _compute_outlines(mesh: Any) -> np.ndarray:
+    """A polygon for each owned cell, with more corners where the sides are curved."""
+    element = mesh.ufl_domain().ufl_coordinate_element().basix_element
+    vertices = basix.geometry(element.cell_type)
+    corners = vertices if len(vertices) == 3 else vertices[[0, 1, 3, 2]]
+    steps = 1 if element.degree == 1 else 4
+    points = np.linspace(corners, np.roll(corners, -1, axis=0), steps, endpoint=False, axis=1)
+    weights = element.tabulate(0, points.reshape(-1, 2))[0, :, :, 0]
+    return weights @ mesh.geometry.x[mesh.geometry.dofmaps[0][: _count_owned_cells(mesh)], :2]
+
+
+def _sample_on_grid(mesh: Any, flux: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Grid lines x and y, and on rank 0 the flux[y, x] there, NaN outside the mesh."""
+    comm, nodes = mesh.comm, mesh.geometry.x[:, :2]
+    lower = np.min(comm.allgather(nodes.min(axis=0, initial=np.inf)), axis=0)
+    size = np.max(comm.allgather(nodes.max(axis=0, initial=-np.inf)), axis=0) - lower
+    counts = np.clip(size * np.sqrt(_STREAM_POINTS / size.prod()), 50, 1000).astype(int)
+    x, y = (lower[i] + size[i] * (np.arange(counts[i]) + 0.5) / counts[i] for i in range(2))
+    points = np.column_stack([a.ravel() for a in np.meshgrid(x, y, [0.0])])
+
+    found = cells = np.empty(0, dtype=np.int64)
+    if len(flux):
+        tree = geometry.bb_tree(mesh, 2, entities=np.arange(len(flux), dtype=np.int32))
+        candidates = geometry.compute_collisions_points(tree, points)
+        hits = geometry.compute_colliding_cells(mesh, candidates, points)
+        found = np.flatnonzero(np.diff(hits.offsets))
+        cells = hits.array[hits.offsets[found]]
+    samples = np.full((len(points), 2), np.nan)
+    found, values = _gather(comm, found), _gather(comm, flux[cells])
+    samples[found] = values
+    return x, y, samples.reshape(len(y), len(x), 2)
