@@ -51,6 +51,7 @@ def test_last_axis_runs_fastest():
         ("", "holds 0 numbers"),
         ("PERMX\n1 2 3 4", "line 1: 'PERMX'"),
         ("1 2\r\n3 nan", "line 2: 'nan'"),
+        ("1,2,#DIV/0!,4", "'#DIV/0'"),
         ("1 2 3 1e999", "'1e999'"),
         ("1 2 2*", r"'2\*'"),
         ("1 2 3 4 0*5", r"'0\*5'"),
@@ -64,6 +65,10 @@ def test_last_axis_runs_fastest():
 def test_bad_numbers_are_named(data, message):
     with pytest.raises(ValueError, match=f"field.dat.*{message}"):
         read(data, 4)
+
+
+def test_quoted_by_a_spreadsheet():
+    assert read('"1.5","2"\r\n"3","4e1"\r\n', 4).tolist() == [1.5, 2, 3, 40]
 
 
 def test_missing_file():

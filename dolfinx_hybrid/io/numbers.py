@@ -11,7 +11,9 @@ import numpy as np
 
 from dolfinx_hybrid.errors import on_all_ranks
 
-_COMMENT = re.compile(r"(?:[#!%]|--(?![\d.])).*")
+# Not the # of a spreadsheet's #N/A or #DIV/0!, which stands where a number should be.
+_COMMENT = re.compile(r"(?:#(?!N/A|[A-Z/0]+[!?])|[!%]|--(?![\d.])).*")
+_QUOTED = re.compile(r'"([^",;\s]+)"')
 # Fortran's exponents, the typographic minus, separators, and the end-of-file mark of DOS.
 _SPELLINGS = str.maketrans("dD\N{MINUS SIGN},;\x1a", "ee-   ")
 _NUMBER = re.compile(r"(?:0*[1-9]\d*\*)?([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)", re.ASCII)
@@ -60,6 +62,7 @@ def _decode(data: bytes) -> str:
     # Only comments can hold letters of a legacy code page. Joined files hold several marks.
     text = data.decode(encoding, errors="replace").replace("\ufeff", "")
     text = text.replace("\r\n", "\n").replace("\r", "\n")
+    text = _QUOTED.sub(r" \1 ", text)
     return _COMMENT.sub("", text) if any(mark in text for mark in ("#", "!", "%", "--")) else text
 
 
