@@ -168,7 +168,9 @@ def test_bad_arguments(write, name, shared_path):
 def test_picture_of_radial_flow(shared_path):
     solution = create_solution(read_mesh(MESHES / "ring_order2.msh", COMM).mesh)
     field = create_function(solution.p.function_space.mesh, ("DG", 0), lambda x: 10 ** x[0])
-    figure = plot_solution(shared_path / "new" / "flow.png", solution, fields={"k": field})
+    figure = plot_solution(
+        shared_path / "new" / "flow.png", solution, fields={"k": field}, log_scale=["k"]
+    )
     assert matplotlib.image.imread(shared_path / "new" / "flow.png").std() > 0.1
     assert (figure is None) == (COMM.rank != 0)
     if figure is None:
@@ -198,6 +200,15 @@ def test_picture_of_gas_at_rest_in_two_cells(shared_path):
     figure = plot_solution(shared_path / "gas.png", gas)
     labels = COMM.bcast(figure and [axes.get_ylabel() for axes in figure.axes[2:]])
     assert labels == ["Pressure (Pa)", "Mass flux (kg/(m² s))"]
+
+
+def test_bad_log_scale(shared_path):
+    solution = create_solution(dolfinx.mesh.create_unit_square(COMM, 2, 2))
+    for labels, message in [(["q"], "list of labels from"), (["k"], "not positive")]:
+        with pytest.raises(ValueError, match=message):
+            plot_solution(
+                shared_path / "a.png", solution, fields={"k": -solution.p}, log_scale=labels
+            )
 
 
 def test_no_picture_in_3d(shared_path):

@@ -9,16 +9,16 @@ from matplotlib.figure import Figure
 
 def draw(
     outlines: np.ndarray,
-    panels: list[tuple[str, np.ndarray, str]],
+    panels: list[tuple[str, np.ndarray, str, bool | None]],
     stream: tuple[np.ndarray, np.ndarray, np.ndarray],
     title: str | None,
 ) -> Figure:
-    """Draw panels of (label, cell values, colour map); the last two are pressure and speed."""
+    """Draw panels of (label, cell values, colour map, is_log); the last but one is pressure."""
     lower, upper = outlines.min(axis=(0, 1)), outlines.max(axis=(0, 1))
     true_aspect = (upper - lower)[1] / (upper - lower)[0]
     aspect = float(np.clip(true_aspect, 0.12, 4))  # or a thin layer would be a line
     count = len(panels)
-    if aspect < 0.6:
+    if aspect < min(0.25 * count, 0.7):
         rows, columns, inches = count, 1, (8.0, count * (6.4 * aspect + 0.3) + 0.5)
     else:
         height = min(3.6 * aspect, 5.5)
@@ -28,11 +28,11 @@ def draw(
     figure = Figure(figsize=inches, dpi=130, layout="compressed")
     grid = figure.subplots(rows, columns, sharex=True, sharey=True, squeeze=False).ravel()
     pressure_axes = grid[-2]
-    for axes, (label, values, colours) in zip(grid, panels, strict=True):
-        norm, extend = _choose_scale(values, may_be_log=axes is not pressure_axes)
+    for axes, (label, values, colours, is_log) in zip(grid, panels, strict=True):
+        norm, extend = _choose_scale(values, is_log)
         cells = PolyCollection(
             outlines,  # type: ignore[arg-type]
-            array=np.maximum(values, norm.vmin or -np.inf),
+            array=np.clip(values, norm.vmin, None),
             cmap=colours,
             norm=norm,
             edgecolors="none",
@@ -54,8 +54,8 @@ def draw(
     return figure
 
 
-def _choose_scale(values: np.ndarray, *, may_be_log: bool) -> tuple[Normalize, str]:
-    """A colour scale, logarithmic for positive values that span decades, and its open end."""
+def _choose_scale(values: np.ndarray, is_log: bool | None) -> tuple[Normalize, str]:
+    """A colour scale and its open end. None means logarithmic if the values span decades."""
     finite = values[np.isfinite(values)]
     if not finite.any():
         return Normalize(0, 1), "neither"
@@ -63,8 +63,10 @@ def _choose_scale(values: np.ndarray, *, may_be_log: bool) -> tuple[Normalize, s
     if high - low <= 1e-7 * abs(high):
         # Stretching the colours over the solver's tolerance would show noise as structure.
         return Normalize(low - 0.05 * abs(low), high + 0.05 * abs(high)), "neither"
+    if is_log:
+        return LogNorm(low, high), "neither"
     floor = max(np.quantile(finite, 0.01), 1e-8 * high)  # dead corners must not take the range
-    if may_be_log and low >= 0 and high > 100 * floor:
+    if is_log is None and high > 100 * floor:
         return LogNorm(floor, high), "min" if low < floor else "neither"
     return Normalize(low, high), "neither"
 

@@ -1,5 +1,6 @@
 """A picture of a 2D solution, drawn without a display."""
 
+from collections.abc import Collection
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -24,6 +25,7 @@ def plot_solution(
     solution: Flow,
     *,
     fields: Fields | None = None,
+    log_scale: Collection[str] = (),
     labels: tuple[str, str] | None = None,
     title: str | None = None,
 ) -> "Figure | None":
@@ -36,6 +38,8 @@ def plot_solution(
             Missing folders are made.
         solution: A `Solution` or a `GasFlow` on a mesh in the plane.
         fields: Scalar Functions or UFL expressions for more panels, by colour-bar label.
+        log_scale: Which of those labels get a logarithmic scale. The speed gets one by itself
+            if it spans more than two decades.
         labels: The colour-bar labels of pressure and speed, say with their units.
         title: Text above the panels.
 
@@ -54,6 +58,8 @@ def plot_solution(
     for name, field in extras.items():
         if field.ufl_shape:
             raise ValueError(f"Field {name!r} is not a scalar: pass a component or a norm of it.")
+    if not set(log_scale) <= set(extras):
+        raise ValueError(f"log_scale must be a list of labels from {list(extras)}: {log_scale!r}.")
     with on_all_ranks(comm):
         if comm.rank == 0:
             require("matplotlib", "plot", "plot_solution")
@@ -63,19 +69,22 @@ def plot_solution(
     flux = _evaluate_in_cells(mesh, state.flux)
     stream = _sample_on_grid(mesh, flux)
     outlines = _gather(comm, _compute_outlines(mesh))
-    panels = [
-        (label, _gather(comm, _evaluate_in_cells(mesh, field)[:, 0]), "cividis")
+    panels: list[tuple[str, np.ndarray, str, bool | None]] = [
+        (label, _gather(comm, _evaluate_in_cells(mesh, field)[:, 0]), "cividis", label in log_scale)
         for label, field in extras.items()
     ]
     pressure = _gather(comm, _evaluate_in_cells(mesh, state.pressure)[:, 0])
-    panels.append((pressure_label, pressure, "viridis"))
-    panels.append((speed_label, _gather(comm, np.linalg.norm(flux, axis=1)), "magma"))
+    panels.append((pressure_label, pressure, "viridis", False))
+    panels.append((speed_label, _gather(comm, np.linalg.norm(flux, axis=1)), "magma", None))
 
     figure = None
     with on_all_ranks(comm):
         if comm.rank == 0:
             from dolfinx_hybrid.io._drawing import draw
 
+            for label, values, _, is_log in panels:
+                if is_log and np.any(values <= 0):
+                    raise ValueError(f"{label!r} is not positive: leave it out of log_scale.")
             figure = draw(outlines, panels, stream, title)
             Path(path).parent.mkdir(parents=True, exist_ok=True)
             figure.savefig(path, bbox_inches="tight")
