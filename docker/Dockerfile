@@ -1,0 +1,31 @@
+# Build from the project's folder:
+#   docker build -f docker/Dockerfile -t dolfinx-hybrid .
+# To use the official image and its own DOLFINx, add --build-arg BASE=dolfinx/dolfinx:v0.11.0
+ARG BASE=debian:trixie-slim
+FROM ${BASE}
+
+# A base without DOLFINx gets Python, a C compiler and the binary wheel, in a virtual environment.
+# A base with DOLFINx has no /opt/venv, and keeps its own Python, MPI and PYTHONPATH.
+ENV PATH=/opt/venv/bin:${PATH}
+RUN if ! python3 -c "import dolfinx" 2>/dev/null; then \
+        apt-get update \
+        && DEBIAN_FRONTEND=noninteractive apt-get install --yes --no-install-recommends \
+            ca-certificates gcc libc6-dev python3-dev python3-venv \
+        && rm -rf /var/lib/apt/lists/* \
+        && python3 -m venv /opt/venv; \
+    fi
+
+COPY pyproject.toml README.md LICENSE /tmp/source/
+COPY dolfinx_hybrid /tmp/source/dolfinx_hybrid
+RUN if python3 -c "import dolfinx" 2>/dev/null; then extras=mesh,plot; else extras=binary,mesh,plot; fi \
+    && PIP_BREAK_SYSTEM_PACKAGES=1 python3 -m pip install --no-cache-dir "/tmp/source[${extras}]" \
+    && rm -rf /tmp/source
+
+# Open to all, so that `docker run --user` can write results and compiled kernels too.
+RUN useradd --create-home flow && mkdir /home/flow/output && chmod 1777 /home/flow /home/flow/output
+COPY --chown=flow demos /home/flow/demos
+USER flow
+WORKDIR /home/flow
+ENV HOME=/home/flow OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
+
+CMD ["mpirun", "-n", "2", "python3", "demos/heterogeneous_flow.py"]
