@@ -46,6 +46,7 @@ def draw(
         if not isinstance(norm, LogNorm):
             bar.ax.ticklabel_format(useOffset=False)
         axes.set(xlabel="x", ylabel="y", aspect=aspect / true_aspect)
+        axes.ticklabel_format(scilimits=(-3, 5))  # map coordinates would run into each other
         axes.label_outer()
     _draw_streamlines(pressure_axes, *stream, aspect)
     pressure_axes.set(xlim=(lower[0], upper[0]), ylim=(lower[1], upper[1]))
