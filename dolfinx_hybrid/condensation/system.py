@@ -1,0 +1,181 @@
+"""The condensed system: what is left once each cell's unknowns are eliminated."""
+
+from dataclasses import dataclass
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+import numpy as np
+
+from dolfinx_hybrid.condensation.assembly import Assembler
+from dolfinx_hybrid.condensation.data import Data
+from dolfinx_hybrid.condensation.exchange import reduced
+from dolfinx_hybrid.condensation.grid import Grid
+from dolfinx_hybrid.condensation.numbering import Numbering
+from dolfinx_hybrid.condensation.pieces import Pieces
+from dolfinx_hybrid.errors import ConvergenceError
+from dolfinx_hybrid.events import timed
+from dolfinx_hybrid.kernels.kernel import (
+    DIAGONAL,
+    RESIDUAL,
+    SUMS,
+    Elimination,
+    Failure,
+    Kernel,
+    Solve,
+)
+from dolfinx_hybrid.kernels.law import Law
+
+_NOT_FINITE = (
+    "{} is NaN or infinite in the cell at {{}}, where p was about {{:.6g}}, and no shorter step "
+    "helped. The law has left its domain, or divides by a coefficient that is zero there. Check "
+    "the data, or pass solve() an initial_pressure inside the domain."
+)
+_MESSAGES = {
+    Failure.NOT_CONVERGED: "The local Newton solve did not converge in the cell at {}, where p "
+    "was about {:.6g}. Check that G and R are continuous and monotone, and that G is unbounded.",
+    Failure.G_NOT_MONOTONE: "G is not strictly monotone in the cell at {}, where p was about "
+    "{:.6g}: dG/du is not positive definite there. Check the signs of its coefficients.",
+    Failure.R_NOT_MONOTONE: "R is not monotone in the cell at {}, where p was about {:.6g}: it "
+    "falls as p rises. Check the signs of its coefficients.",
+    Failure.G_NOT_FINITE: _NOT_FINITE.format("G"),
+    Failure.R_NOT_FINITE: _NOT_FINITE.format("R"),
+}
+
+
+@dataclass
+class State:
+    """A point of the whole discrete problem.
+
+    The global unknowns are `high + low`. Twice the digits resolve the small differences that
+    drive the flow on a huge pressure level, or in very conductive cells.
+
+    Attributes:
+        high, low: For each local unknown or prescribed multiplier.
+        cells: [facet, cell] of outward fluxes, and a last row of pressures; padded.
+    """
+
+    high: np.ndarray
+    low: np.ndarray
+    cells: np.ndarray
+
+    def copy(self) -> "State":
+        """An independent copy."""
+        return State(self.high.copy(), self.low.copy(), self.cells.copy())
+
+    def carry(self) -> None:
+        """Move all that fits from `low` to `high`, exactly (Knuth's two-sum)."""
+        total = self.high + self.low
+        moved = total - self.high
+        self.low -= moved
+        np.subtract(total, moved, out=moved)
+        self.high -= moved
+        self.low += self.high
+        self.high = total
+
+
+class CondensedSystem:
+    """The residual and Jacobian in the owned global unknowns. All methods are collective.
+
+    Attributes:
+        state: `low` is the point last evaluated, and `cells` the last linearisation.
+        sums: [owned unknown, SUMS] at the point last evaluated.
+        cell_matrices: [cell, n, n] there.
+        solved_cells: The cells' unknowns there.
+        rest_speed, rest_pressure: The kernel takes slopes no nearer to zero than these.
+    """
+
+    data: Data
+    state: State
+
+    def __init__(
+        self, grid: Grid, numbering: Numbering, law: Law, kernel: Kernel, elimination: Elimination
+    ) -> None:
+        self.grid, self.numbering, self.law, self.kernel = grid, numbering, law, kernel
+        self.comm = grid.comm
+        self.elimination = elimination
+        self.pieces = Pieces(grid, numbering)
+        self.rest_speed = self.start_speed = self.start_pressure = 0.0
+        self._diagonal = np.full(numbering.size, np.inf)
+        self.relaxation = 1.0
+        self.is_symmetric = True
+        dofs = numbering.cell_dofs[: grid.num_cells]
+        with timed("Assemble"):
+            indices = numbering.global_indices.take(dofs)
+            self._assembler = Assembler(self.comm, numbering.num_owned, indices)
+        self.matrix: PETSc.Mat = self._assembler.matrix
+        self.cell_matrices = np.empty((*dofs.shape, dofs.shape[1]))
+        self.solved_cells = np.empty((grid.cell_facets.shape[1] + 1, len(grid.cells)))
+        self.local_sums = np.empty((numbering.size, SUMS))
+        self.sums = self.local_sums[: numbering.num_owned]
+        self._anchors = self.pieces.one_cell_each() if self.pieces.is_enclosed.any() else None
+
+    def evaluate(self, low: np.ndarray, solve: Solve) -> None:
+        """Eliminate the cells' unknowns at `state.high + low`.
+
+        Raises:
+            ConvergenceError: A cell failed.
+        """
+        numbering, state = self.numbering, self.state
+        with timed("Eliminate"):
+            state.low[: numbering.num_owned] = low
+            numbering.exchange.update_ghosts(state.low)
+            self.local_sums.fill(0)
+            arrays = {"high": state.high, "low": state.low, "start": state.cells}
+            arrays |= {"state": self.solved_cells, "matrices": self.cell_matrices}
+            outcome = self.kernel.eliminate(
+                numbering.cell_dofs,
+                arrays | {"sums": self.local_sums, "diagonal": self._diagonal},
+                elimination=self.elimination,
+                solve=solve,
+                rest_speed=self.rest_speed,
+                start_speed=max(self.start_speed, self.rest_speed),
+                start_pressure=self.start_pressure,
+                relaxation=self.relaxation,
+            )
+        flags = [self.comm.rank if outcome.failure else -1, outcome.unsymmetric]
+        failed_rank, unsymmetric = reduced(self.comm, flags, MPI.MAX)
+        if failed_rank >= 0:
+            message = None
+            if outcome.failure:
+                dofs = numbering.cell_dofs[outcome.failed_cell]
+                p = np.mean(state.high[dofs] + state.low[dofs])
+                where = self.grid.near_cell(outcome.failed_cell)
+                message = _MESSAGES[outcome.failure].format(where, p)
+            raise ConvergenceError(self.comm.bcast(message, root=int(failed_rank)))
+        self.is_symmetric = not (unsymmetric or self.law.depends_on_p)
+        numbering.exchange.gather(self.local_sums)
+        self.sums[numbering.boundary_dofs, RESIDUAL] += self.data.load
+
+    def keep_cells(self) -> None:
+        """Start later local solves from the point last evaluated."""
+        self.state.cells[:] = self.solved_cells
+        self.start_speed = self.start_pressure = 0.0
+
+    def assemble(self) -> None:
+        """Fill `matrix` with the Jacobian at the point last evaluated."""
+        with timed("Assemble"):
+            if self._anchors is not None:
+                self._anchor_free_levels(self._anchors)
+            self._assembler.assemble(self.cell_matrices)
+            self._diagonal[: len(self.sums)] = self.sums[:, DIAGONAL]
+            self.numbering.exchange.update_ghosts(self._diagonal)
+
+    def _anchor_free_levels(self, anchors: np.ndarray) -> None:
+        """Where nothing fixes a piece's level, tie one unknown down.
+
+        The residual of such a piece sums to zero, so this picks one of the Newton steps and
+        changes none, and every preconditioner sees a regular matrix.
+        """
+        matrices, pieces = self.cell_matrices, self.pieces
+        free = pieces.is_enclosed
+        if self.law.has_storage:
+            storage = pieces.sum_cells(np.einsum("cij->c", matrices))
+            free = free & (
+                np.abs(storage) <= 1e-14 * pieces.sum_cells(np.einsum("cii->c", matrices))
+            )
+        matrices[anchors[free & (anchors >= 0)], 0, 0] *= 2
+
+    def stored(self, p: np.ndarray) -> np.ndarray:
+        """Each cell's integral of R at these pressures. Not collective."""
+        return self.data.integrate(self.law.stored(p, self.data.parameters))

@@ -1,0 +1,140 @@
+"""The user's G and R, differentiated, classified, and split into data and state."""
+
+import enum
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import basix.ufl
+import numpy as np
+import ufl
+
+from dolfinx_hybrid.kernels.graph import CONDITIONS, Graph, Node, evaluate, in_order
+from dolfinx_hybrid.kernels.lowering import Lowering, as_expression
+
+
+class Storage(enum.IntEnum):
+    """How R depends on p. The kernel has closed forms for all but the last."""
+
+    NONE = 0
+    AFFINE = 1
+    ROOT = 2  # like sqrt|p| on either side of zero, as for gas
+    GENERAL = 3
+
+
+class Law:
+    """G and R as scalar graphs.
+
+    Attributes:
+        G, dG_du, dG_dp, R, dR_dp: The graphs; `dG_du` is flat, by rows.
+        parameters: The largest subexpressions that are free of u and p. They are evaluated
+            before a solve, and are the kernel's only input from the law.
+    """
+
+    def __init__(
+        self, domain: ufl.Mesh, G: Callable[[Any, Any], Any], R: Callable[[Any], Any] | None
+    ) -> None:
+        if not callable(G) or isinstance(G, ufl.core.expr.Expr):
+            raise TypeError("G must be a callable, such as `lambda u, p: u / permeability`.")
+        if R is not None and (not callable(R) or isinstance(R, ufl.core.expr.Expr)):
+            raise TypeError("R must be None or a callable, such as `lambda p: storage * p`.")
+        self.dim = domain.geometric_dimension
+        # Not of degree 0, or UFL would drop a gradient of them, which must be refused.
+        cell = domain.ufl_cell().cellname
+        u, p = (
+            ufl.Coefficient(ufl.FunctionSpace(domain, basix.ufl.element("P", cell, 2, shape=shape)))
+            for shape in ((self.dim,), ())
+        )
+        graph = Graph()
+        lower = Lowering(graph, {u: "u", p: "p"})
+        u, p = ufl.variable(u), ufl.variable(p)
+        resistance = as_expression(G(u, p), (self.dim,), "G(u, p)")
+        storage = as_expression(0 if R is None else R(p), (), "R(p)")
+
+        self._u, (self._p,) = lower(u), lower(p)
+        self.G, (self.R,) = lower(resistance), lower(storage)
+        self.dG_du = lower(ufl.diff(resistance, u))
+        self.dG_dp = lower(ufl.diff(resistance, p))
+        (self.dR_dp,) = lower(ufl.diff(storage, p))
+
+        roots = [*self.G, *self.dG_du, *self.dG_dp, self.R, self.dR_dp]
+        nodes = in_order(roots, lambda node: not node.uses)
+        self.parameters = [node for node in nodes if not node.uses and not _is_printed(node)]
+        self.depends_on_p = any("p" in node.uses for node in self.G)
+        self.has_storage = "p" in self.R.uses
+        self.storage = self._classify_storage()
+        self.has_linear_G = not self.depends_on_p and _is_affine(self.G, self.dG_du)
+        self.is_linear = self.has_linear_G and self.storage <= Storage.AFFINE
+
+    def _classify_storage(self) -> Storage:
+        if self.R.is_number(0):
+            return Storage.NONE
+        if _is_affine([self.R], [self.dR_dp]):
+            return Storage.AFFINE
+        return Storage.ROOT if _homogeneity(self.R) == 0.5 else Storage.GENERAL
+
+    def _at(self, roots: list[Node], u: Any, p: Any, parameters: Mapping[Node, Any]) -> list[Any]:
+        return evaluate(roots, {**parameters, **dict(zip(self._u, u, strict=True)), self._p: p})
+
+    def resistance(self, speed: float, p: Any, parameters: Mapping[Node, Any]) -> Any:
+        """The mean diagonal entry of dG/du for a flow at this speed."""
+        oblique = np.arange(2.0, self.dim + 2)
+        u = speed * oblique / np.linalg.norm(oblique)
+        with np.errstate(all="ignore"):
+            return sum(self._at(self.dG_du[:: self.dim + 1], u, p, parameters)) / self.dim
+
+    def body_force(self, p: Any, parameters: Mapping[Node, Any]) -> Any:
+        """The size of G at rest."""
+        u = np.full(self.dim, 1e-140)
+        forward, back = (self._at(self.G, sign * u, p, parameters) for sign in (1, -1))
+        with np.errstate(all="ignore"):
+            return sum(np.abs(a + b) for a, b in zip(forward, back, strict=True)) / 2
+
+    def stored(self, p: Any, parameters: Mapping[Node, Any]) -> Any:
+        """R(p), or the mean of its two limits where it is 0 / 0."""
+        (value,) = evaluate([self.R], {**parameters, self._p: p})
+        if not np.isnan(value).any():
+            return value
+        above, below = (
+            evaluate([self.R], {**parameters, self._p: p + tiny})[0] for tiny in (1e-280, -1e-280)
+        )
+        with np.errstate(all="ignore"):
+            return np.where(np.isnan(value), (above + below) / 2, value)
+
+    def storage_slope(self, p: Any, parameters: Mapping[Node, Any]) -> Any:
+        """R'(p), which may be infinite or NaN at a singular point."""
+        return evaluate([self.dR_dp], {**parameters, self._p: p})[0]
+
+
+def _is_printed(node: Node) -> bool:
+    """Whether a literal goes into the source. The others are input, so laws can share a kernel."""
+    return node.op == "number" and abs(node.value) <= 4 and (2 * node.value).is_integer()
+
+
+def _is_affine(values: list[Node], derivatives: list[Node]) -> bool:
+    jumps = any(node.op in CONDITIONS and node.uses for node in in_order(values))
+    return not jumps and not any(node.uses for node in derivatives)
+
+
+def _homogeneity(root: Node) -> float | None:
+    """The d with root(s p) = s^d root(p) for all s > 0, if the graph's form shows that."""
+    degree: dict[Node, float] = {}
+    for node in in_order([root], lambda node: not node.uses):
+        if not node.uses or node.op == "p":
+            degree[node] = float(node.op == "p")
+            continue
+        of = [degree[arg] for arg in node.args]
+        compared = node.args[1:] if node.op == "select" else node.args
+        shared = {degree[arg] for arg in compared if not arg.is_number(0)}
+        if node.op in ("mul", "div"):
+            degree[node] = of[0] + (of[1] if node.op == "mul" else -of[1])
+        elif node.op == "sqrt":
+            degree[node] = of[0] / 2
+        elif node.op == "pow" and node.args[1].op == "number":
+            degree[node] = of[0] * node.args[1].value
+        elif node.op in ("add", "abs", "min", "max", "select") and len(shared) == 1:
+            degree[node] = shared.pop()
+        elif node.op in CONDITIONS and len(shared) == 1:
+            degree[node] = 0
+        else:
+            return None
+    return degree[root]

@@ -1,0 +1,85 @@
+/* The geometry and data of a batch of cells. */
+
+typedef struct {
+  vec basis[POINTS][FACETS][GDIM]; /* of unit outward flux */
+  vec dx[POINTS];
+  vec orientation;
+  vec data[POINTS][PARAMETERS + 1];
+  vec source, drag;
+  vec storage[2];           /* the coefficients of a closed form */
+  vec level_high, level_low; /* the first facet's multiplier */
+  vec rise[FACETS];          /* each multiplier above that one */
+  vec given_p, given_gap;    /* with FLUX: p, and the level above it */
+} Cell;
+
+INLINE vec field_at(const Field *field, int64_t first, int point)
+{
+  return load(field->values + first * field->cell_stride + point * field->point_stride);
+}
+
+INLINE vec determinant(vec J[GDIM][TDIM])
+{
+#if GDIM == 2
+  return J[0][0] * J[1][1] - J[0][1] * J[1][0];
+#else
+  vec normal[3];
+  UNROLL(i, 3)
+  normal[i] = J[(i + 1) % 3][0] * J[(i + 2) % 3][1] - J[(i + 2) % 3][0] * J[(i + 1) % 3][1];
+#if TDIM == 2
+  return vsqrt(normal[0] * normal[0] + normal[1] * normal[1] + normal[2] * normal[2]);
+#else
+  return normal[0] * J[0][2] + normal[1] * J[1][2] + normal[2] * J[2][2];
+#endif
+#endif
+}
+
+APART void load_geometry(const Task *task, int64_t first, Cell *restrict cell)
+{
+  union { vec all; double lane[LANES]; } x[NODES][GDIM];
+  LOOP(l, LANES) UNROLL(n, NODES) {
+    const double *node = task->coordinates + 3 * (int64_t)task->nodes[(first + l) * NODES + n];
+    UNROLL(i, GDIM) x[n][i].lane[l] = node[i];
+  }
+  vec J[GDIM][TDIM], size = {0};
+  LOOP(q, POINTS) {
+    if (q == 0 || !AFFINE_CELL) {
+      UNROLL(i, GDIM) UNROLL(k, TDIM) J[i][k] = splat(0);
+      /* From the first node, so that a mesh far from the origin loses no digits. */
+      for (int n = 1; n < NODES; n++)
+        UNROLL(i, GDIM) UNROLL(k, TDIM)
+        J[i][k] += (x[n][i].all - x[0][i].all) * GEOMETRY_GRADIENT[AFFINE_CELL ? 0 : q][k][n];
+      const vec det = determinant(J);
+      if (q == 0) cell->orientation = pick(det < 0, splat(-1), splat(1));
+      size = det * cell->orientation; /* negative where a cell folds over */
+      const vec piola = 1 / size;
+      UNROLL(i, GDIM) UNROLL(k, TDIM) J[i][k] *= piola;
+    }
+    cell->dx[q] = size * WEIGHT[q];
+    LOOP(e, FACETS) UNROLL(i, GDIM) {
+      vec w = J[i][0] * FLUX_BASIS[q][e][0];
+      UNROLL(k, TDIM - 1) w += J[i][k + 1] * FLUX_BASIS[q][e][k + 1];
+      cell->basis[q][e][i] = w;
+    }
+  }
+}
+
+INLINE void load_data(const Task *task, int64_t first, Cell *restrict cell)
+{
+  LOOP(k, PARAMETERS) UNROLL(q, POINTS) cell->data[q][k] = field_at(task->parameters + k, first, q);
+  cell->source = field_at(&task->source, first, 0);
+  cell->drag = field_at(&task->drag, first, 0);
+
+  /* Differences come first and are exact, so no level of pressure costs the fluxes any digits. */
+  const int n = FACETS + (task->elimination == FLUX);
+  union { vec all; double lane[LANES]; } high[FACETS + 1], low[FACETS + 1];
+  LOOP(l, LANES) LOOP(e, n) {
+    const int32_t dof = task->dofs[(first + l) * task->columns + e];
+    high[e].lane[l] = task->high[dof];
+    low[e].lane[l] = task->low[dof];
+  }
+  cell->level_high = high[0].all;
+  cell->level_low = low[0].all;
+  UNROLL(e, FACETS) cell->rise[e] = (high[e].all - high[0].all) + (low[e].all - low[0].all);
+  cell->given_p = high[n - 1].all + low[n - 1].all;
+  cell->given_gap = (high[0].all - high[n - 1].all) + (low[0].all - low[n - 1].all);
+}

@@ -1,0 +1,109 @@
+/* Eliminates each cell's unknowns. With w_e the basis function of unit outward flux through e:
+ *
+ *     momentum, each facet e:   int G(u, p) . w_e - p + mu_e = 0
+ *     mass:                     int R(p) + sum_e u_e - int f = 0
+ *
+ * printing.py pastes the includes in. generated.h holds the sizes, the tables, law_G and law_R.
+ */
+#include "simd.h"
+#include "generated.h"
+#include "interface.h"
+#include "cell.h"
+#include "resistance.h"
+#include "storage.h"
+#include "step.h"
+#include "newton.h"
+
+typedef union {
+  vec all;
+  double lane[LANES];
+} Lanes;
+
+/* Add the cells' share of the global residual, which is minus the outward fluxes, and write its
+ * Jacobian. With FLUX, p and the mass balance make one more column and row. */
+INLINE void condense(Task *task, int64_t first, const Cell *cell, const State *at,
+                     const Linearisation *now)
+{
+  const int given = task->elimination == FLUX, n = FACETS + given;
+  Lanes matrix[(FACETS + 1) * (FACETS + 1)], sums[FACETS + 1][SUMS];
+  const vec compliance = given ? splat(0) : 1 / (now->conductance + now->stored.slope);
+  const vec force = force_noise(cell), mass = mass_noise(cell, now, at->p);
+  vec inflow[FACETS], balance = now->mass, flow = {0}, noise = mass;
+  LOOP(f, FACETS) {
+    inflow[f] = splat(0);
+    UNROLL(e, FACETS) inflow[f] += now->inverse[e][f];
+  }
+  LOOP(e, FACETS) {
+    const vec flux = at->flux[e] + now->step.flux[e], share = now->outflow[e] * compliance;
+    UNROLL(f, FACETS) matrix[e * n + f].all = now->inverse[e][f] - share * inflow[f];
+    sums[e][RESIDUAL].all = -flux;
+    flow += sums[e][FLOW].all = vabs(flux);
+    sums[e][DIAGONAL].all = vabs(matrix[e * n + e].all);
+    noise += sums[e][NOISE].all = force * now->inverse[e][e] + mass * vabs(share);
+    if (given) {
+      matrix[e * n + FACETS].all = -now->outflow[e];
+      matrix[FACETS * n + e].all = -inflow[e];
+      balance += now->step.flux[e];
+    }
+  }
+  if (given) {
+    const vec diagonal = now->conductance + vmin(now->stored.slope, 1e30 * now->conductance);
+    sums[FACETS][RESIDUAL].all = balance;
+    sums[FACETS][FLOW].all = flow;
+    sums[FACETS][DIAGONAL].all = matrix[n * n - 1].all = diagonal;
+    sums[FACETS][NOISE].all = noise;
+  }
+  for (int l = 0; l < LANES && first + l < task->cells; l++) {
+    double *restrict cell_matrix = task->matrices + (first + l) * n * n;
+    LOOP(k, n * n) cell_matrix[k] = matrix[k].lane[l];
+    LOOP(e, n) {
+      double *restrict total = task->sums + (int64_t)SUMS * task->dofs[(first + l) * task->columns + e];
+      UNROLL(k, SUMS) total[k] += sums[e][k].lane[l];
+    }
+  }
+}
+
+/* Stops at the first cell that fails. */
+void eliminate(Task *task)
+{
+  mask unsymmetric = {0};
+  task->failure = task->evaluations = 0;
+  for (int64_t first = 0; first < task->cells; first += LANES) {
+    Cell cell;
+    State at;
+    Linearisation now;
+    load_geometry(task, first, &cell);
+    load_data(task, first, &cell);
+    prepare_storage(&cell);
+    UNROLL(e, FACETS) at.flux[e] = load(task->start + e * task->stride + first);
+    at.p = load(task->start + FACETS * task->stride + first);
+    if (task->elimination == FLUX) at.p = cell.given_p;
+
+    const mask failure = solve_cells(task, first, &cell, &at, &now);
+    if (any(failure != 0))
+      LOOP(l, LANES) if (failure[l]) {
+        task->failure = failure[l];
+        task->failed_cell = first + l;
+        return;
+      }
+    unsymmetric |= now.unsymmetric;
+    condense(task, first, &cell, &at, &now);
+
+    const int solved = IS_LINEAR || task->solve == EXACT || (task->solve == RELAXED && G_IS_LINEAR);
+    UNROLL(e, FACETS)
+    store(task->state + e * task->stride + first, at.flux[e] + (double)solved * now.step.flux[e]);
+    store(task->state + FACETS * task->stride + first, at.p + (double)solved * now.step.p);
+  }
+  task->unsymmetric = any(unsymmetric);
+}
+
+/* weights[POINTS][stride] of the quadrature rule, and the sign of each cell's Jacobian. */
+void measure(const Task *task, double *weights, double *orientation)
+{
+  for (int64_t first = 0; first < task->cells; first += LANES) {
+    Cell cell;
+    load_geometry(task, first, &cell);
+    LOOP(q, POINTS) store(weights + q * task->stride + first, cell.dx[q]);
+    store(orientation + first, cell.orientation);
+  }
+}

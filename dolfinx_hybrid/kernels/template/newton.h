@@ -1,0 +1,156 @@
+/* The safeguarded Newton iteration of a batch of cells. Each lane has its own line search. */
+
+#define MAX_EVALUATIONS 500
+#define IS_LINEAR (G_IS_LINEAR && STORAGE <= AFFINE_STORAGE)
+
+typedef struct {
+  vec length, short_of, beyond; /* the step length, and its bracket */
+  vec first_slope;
+  mask unguided; /* the slope is no guide: take the first point at which the laws are defined */
+} Search;
+
+/* Whether the step is so small that, once it is taken, only round-off is left. */
+INLINE mask is_last_step(const Task *task, const Cell *cell, const State *at,
+                         const Linearisation *now, vec negligible, double tolerance)
+{
+  vec flux = {0}, step = {0}, softness = {0};
+  UNROLL(e, FACETS) {
+    flux = vmax(flux, vabs(at->flux[e]));
+    step = vmax(step, vabs(now->step.flux[e]));
+    softness += now->inverse[e][e];
+  }
+  const vec force = 8 * force_noise(cell), mass = 8 * mass_noise(cell, now, at->p);
+  const vec allowed = tolerance * tolerance * now->energy + force * force * softness;
+  mask small = (vabs(now->step_energy) <= allowed) | (step <= 1e-14 * flux + mass + negligible);
+  if (G_USES_P) {
+    const vec dp = now->step.p, conductance = vabs(now->conductance);
+    small &= (dp * dp * conductance <= allowed) | (vabs(dp) <= 4 * EPSILON * vabs(at->p)) |
+             (vabs(dp) * conductance <= mass + negligible);
+  }
+  if (STORAGE > AFFINE_STORAGE) {
+    const vec linear = now->stored.value + now->stored.slope * now->step.p;
+    const vec miss = vabs(stored(cell, at->p + now->step.p, 0).value - linear);
+    small &= miss <= (tolerance * tolerance + 4 * EPSILON) * flux + mass + negligible;
+  }
+  return small;
+}
+
+/* Bring a trial point back onto the mass balance. NESTED moves p alone, to the inverse of C.
+ * COUPLED lets the fluxes follow p, and so does NESTED where C is too flat to invert well. */
+INLINE void balance_mass(const Task *task, const Cell *cell, const vec *outflow, vec conductance,
+                         vec slope, mask wanted, State *trial)
+{
+  vec mass = cell->source;
+  UNROLL(e, FACETS) mass -= trial->flux[e];
+  const mask alone = (slope > 1e-6 * vabs(conductance)) & -(task->elimination == NESTED);
+  const vec give = pick(alone, splat(0), vabs(conductance));
+  trial->p = pick(wanted, invert_storage(cell, mass, give, trial->p, wanted), trial->p);
+  const vec rise = (mass - stored(cell, trial->p, 0).value) / conductance;
+  UNROLL(e, FACETS) trial->flux[e] += pick(wanted & ~alone, outflow[e] * rise, splat(0));
+}
+
+/* Narrow the bracket of the lanes that were turned down, and choose their next length. */
+APART void search_on(Search *s, vec slope, mask defined)
+{
+  const vec ratio = slope / s->first_slope;
+  const mask too_long = ~defined | ~(ratio > 0);
+  s->beyond = pick(too_long, s->length, s->beyond);
+  s->short_of = pick(too_long, s->short_of, s->length);
+  /* Exact for a quadratic law, such as Forchheimer's at speed. */
+  const vec guess = pick(defined & (ratio < 0), vsqrt(1 / (1 - ratio)), splat(0.25));
+  const vec between = pick(s->beyond > 4 * s->short_of, vsqrt(s->beyond * s->short_of),
+                           0.5 * (s->beyond + s->short_of));
+  s->length = pick(s->short_of > 0, between, s->length * vmax(guess, splat(1e-20)));
+}
+
+/* Each facet's spring stands for the cell beyond it, whose conductance is the rest of the global
+ * diagonal. So a wall holds its flux, and a prescribed multiplier does not give way at all. */
+INLINE void attach_springs(const Task *task, int64_t first, const State *at,
+                           const Linearisation *now, Springs *springs)
+{
+  union { vec all; double lane[LANES]; } diagonal[FACETS];
+  LOOP(l, LANES) UNROLL(e, FACETS)
+  diagonal[e].lane[l] = task->diagonal[task->dofs[(first + l) * task->columns + e]];
+  const vec compliance = task->elimination == FLUX ? splat(0) : 1 / (now->conductance + now->stored.slope);
+  UNROLL(e, FACETS) {
+    vec inflow = {0};
+    UNROLL(f, FACETS) inflow += now->inverse[f][e];
+    const vec own = vabs(now->inverse[e][e] - now->outflow[e] * compliance * inflow);
+    springs->stiffness[e] = task->relaxation / vmax(diagonal[e].all - own, 1e-6 * own);
+    springs->anchor[e] = at->flux[e] + now->step.flux[e];
+  }
+}
+
+/* Leaves the last point in `trial` and its linearisation in `now`. Returns the failures. */
+INLINE mask solve_cells(Task *task, int64_t first, const Cell *cell, State *trial, Linearisation *now)
+{
+  const int relaxed = task->solve == RELAXED && !G_IS_LINEAR;
+  linearise(task, cell, trial, &task->at_start, 0, now);
+  task->evaluations++;
+  if (IS_LINEAR || task->solve == LINEARISED) return now->failure;
+
+  const double tolerance = relaxed ? 3e-2 : 1e-7;
+  State point = *trial, step = now->step;
+  vec outflow[FACETS], conductance = now->conductance, storage_slope = now->stored.slope;
+  vec negligible = task->later.speed / (vabs(cell->basis[0][0][0]) + vabs(cell->basis[0][0][1]) + vabs(cell->basis[0][0][GDIM - 1]));
+  UNROLL(e, FACETS) {
+    negligible = vmax(negligible, 4 * EPSILON * vabs(point.flux[e]));
+    outflow[e] = now->outflow[e];
+  }
+  mask failure = now->failure, trouble = (mask){0} + NOT_CONVERGED;
+  mask active = (failure == 0) & ~is_last_step(task, cell, &point, now, negligible, tolerance);
+  vec first_slope = slope_along(now, &step);
+  Springs springs;
+  if (relaxed) {
+    attach_springs(task, first, &point, now, &springs);
+    UNROLL(e, FACETS) first_slope -= springs.stiffness[e] * step.flux[e] * step.flux[e];
+  }
+  /* A shortened step would not restore a mass balance that the start lacks. */
+  const mask unbalanced = (vabs(now->mass) > 1e9 * negligible) & -(task->elimination != FLUX);
+  Search search = {splat(1), splat(0), splat(1), first_slope, unbalanced | ~(first_slope < 0)};
+
+  for (int count = 0; any(active); count++) {
+    if (count == MAX_EVALUATIONS) return (failure & ~active) | (trouble & active);
+    UNROLL(e, FACETS)
+    trial->flux[e] = pick(active, point.flux[e] + search.length * step.flux[e], point.flux[e]);
+    trial->p = pick(active, point.p + search.length * step.p, point.p);
+    if (STORAGE && task->elimination != FLUX)
+      balance_mass(task, cell, outflow, conductance, storage_slope, active, trial);
+    linearise(task, cell, trial, &task->later, relaxed ? &springs : 0, now);
+    task->evaluations++;
+
+    const mask defined = now->failure == 0;
+    const vec slope = slope_along(now, &step), bound = -0.5 * search.first_slope;
+    const mask last = is_last_step(task, cell, trial, now, negligible, tolerance);
+    const mask cornered = search.short_of > 0.9 * search.beyond;
+    const mask good = (slope <= bound) & ((slope >= -bound) | (search.length == 1));
+    const mask lost = (search.length < 1e-3) & -G_USES_P; /* the slope need not be monotone */
+    const mask taken = active & defined & (last | good | cornered | lost | search.unguided);
+    if (any(active & ~taken)) {
+      trouble = (now->failure & ~defined) | (trouble & defined);
+      search_on(&search, slope, defined);
+    }
+    const vec next_slope = slope_along(now, &now->step);
+    search.length = pick(taken, splat(1), search.length);
+    search.short_of = pick(taken, splat(0), search.short_of);
+    search.first_slope = pick(taken, next_slope, search.first_slope);
+    search.unguided = (taken & ~(next_slope < 0)) | (~taken & search.unguided);
+    UNROLL(e, FACETS) {
+      point.flux[e] = pick(taken, trial->flux[e], point.flux[e]);
+      step.flux[e] = pick(taken, now->step.flux[e], step.flux[e]);
+      if (STORAGE) outflow[e] = pick(taken, now->outflow[e], outflow[e]);
+    }
+    point.p = pick(taken, trial->p, point.p);
+    step.p = pick(taken, now->step.p, step.p);
+    conductance = pick(taken, now->conductance, conductance);
+    storage_slope = pick(taken, now->stored.slope, storage_slope);
+    active &= ~(taken & last);
+  }
+  if (!relaxed) return failure;
+
+  UNROLL(e, FACETS) trial->flux[e] += now->step.flux[e];
+  trial->p += now->step.p;
+  linearise(task, cell, trial, &task->later, 0, now);
+  task->evaluations++;
+  return failure | (now->failure & (failure == 0));
+}

@@ -1,0 +1,135 @@
+/* One linearisation of the cell's equations, and the Newton step that it gives. */
+
+typedef struct {
+  vec flux[FACETS], p;
+} State;
+
+typedef struct {
+  vec inverse[FACETS][FACETS]; /* of the momentum equations' Jacobian in the fluxes */
+  vec outflow[FACETS];         /* the fluxes that a unit rise of p drives */
+  vec conductance;             /* their sum */
+  vec force[FACETS], gap;      /* the momentum residual is force + gap */
+  vec mass;                    /* the mass residual */
+  Stored stored;
+  State step;
+  vec energy, step_energy; /* of the fluxes and of their step, in the Jacobian's norm */
+  mask failure, unsymmetric;
+} Linearisation;
+
+/* In a RELAXED solve a multiplier gives way: it rises by stiffness (flux - anchor). */
+typedef struct {
+  vec stiffness[FACETS], anchor[FACETS];
+} Springs;
+
+/* Gauss-Jordan. A monotone law gives a positive matrix, which needs no pivoting. */
+INLINE mask invert(vec a[FACETS][FACETS])
+{
+  mask positive = ~(mask){0};
+  UNROLL(k, FACETS) {
+    positive &= a[k][k] > 0;
+    const vec scale = 1 / a[k][k];
+    a[k][k] = splat(1);
+    UNROLL(j, FACETS) a[k][j] *= scale;
+    UNROLL(i, FACETS) if (i != k) {
+      const vec factor = a[i][k];
+      a[i][k] = splat(0);
+      UNROLL(j, FACETS) a[i][j] -= factor * a[k][j];
+    }
+  }
+  return positive;
+}
+
+INLINE mask fail_where(mask here, int failure, mask otherwise)
+{
+  return (here & failure) | (~here & otherwise);
+}
+
+APART void linearise(const Task *task, const Cell *cell, const State *at, const Rest *rest,
+                     const Springs *springs, Linearisation *restrict out)
+{
+  Momentum m;
+  integrate_G(cell, at->flux, at->p, rest->speed, &m);
+  vec total = {0}, trace = {0}, skew = {0}, energy = {0}, outflow = {0};
+  UNROLL(e, FACETS) {
+    vec row = {0};
+    UNROLL(f, FACETS) {
+      row += m.du[e][f] * at->flux[f];
+      if (f < e) skew += vabs(m.du[e][f] - m.du[f][e]);
+    }
+    energy += row * at->flux[e];
+    trace += m.du[e][e];
+    total += m.value[e];
+    outflow += at->flux[e];
+  }
+  out->energy = energy;
+  out->unsymmetric = skew > 1e-12 * trace;
+  if (springs)
+    UNROLL(e, FACETS) {
+      m.value[e] += springs->stiffness[e] * (at->flux[e] - springs->anchor[e]);
+      m.du[e][e] += springs->stiffness[e];
+    }
+  const mask positive = invert(m.du);
+
+  /* p moves to the level and then by `rise`. Solving for that keeps the level out of the sums. */
+  const int given = task->elimination == FLUX;
+  const vec gap = given ? cell->given_gap : (cell->level_high - at->p) + cell->level_low;
+  const Stored c = stored(cell, at->p, rest->pressure);
+  const vec mass = c.value + outflow - cell->source;
+  vec force[FACETS], step[FACETS], driven[FACETS], conductance = {0}, lack = -mass;
+  UNROLL(e, FACETS) out->force[e] = force[e] = m.value[e] + cell->rise[e];
+  UNROLL(e, FACETS) {
+    step[e] = driven[e] = splat(0);
+    UNROLL(f, FACETS) {
+      out->inverse[e][f] = m.du[e][f];
+      step[e] -= m.du[e][f] * (G_USES_P ? force[f] + m.dp[f] * gap : force[f]);
+      driven[e] += G_USES_P ? m.du[e][f] * (1 - m.dp[f]) : m.du[e][f];
+    }
+    out->outflow[e] = driven[e];
+    conductance += driven[e];
+    lack -= step[e];
+  }
+  const vec compliance = 1 / (conductance + c.slope);
+  const vec rise = given ? -gap : (lack - c.slope * gap) * compliance;
+  const vec dp = given ? splat(0) : (lack + conductance * gap) * compliance;
+  vec step_energy = {0};
+  UNROLL(e, FACETS) {
+    out->step.flux[e] = step[e] += driven[e] * rise;
+    step_energy -= step[e] * (G_USES_P ? force[e] - rise + m.dp[e] * dp : force[e] - rise);
+  }
+  out->step.p = dp;
+  out->step_energy = step_energy;
+  out->conductance = conductance;
+  out->gap = gap;
+  out->mass = mass;
+  out->stored = c;
+
+  mask failure = ~is_finite(step_energy + dp) & G_NOT_FINITE;
+  failure = fail_where(c.slope < -1e-12 * vabs(conductance), R_NOT_MONOTONE, failure);
+  failure = fail_where(~positive, G_NOT_MONOTONE, failure);
+  failure = fail_where(~is_finite(total + trace), G_NOT_FINITE, failure);
+  out->failure = fail_where(~is_finite(c.value), R_NOT_FINITE, failure);
+}
+
+/* The residual, tested with a direction. For monotone laws it grows along that direction. */
+INLINE vec slope_along(const Linearisation *at, const State *direction)
+{
+  vec slope = at->mass * direction->p, outflow = {0};
+  UNROLL(e, FACETS) {
+    slope += at->force[e] * direction->flux[e];
+    outflow += direction->flux[e];
+  }
+  return slope + at->gap * outflow;
+}
+
+/* The round-off in the fluxes that comes from the sizes of force and mass. */
+INLINE vec force_noise(const Cell *cell)
+{
+  vec size = EPSILON * vabs(cell->level_high + cell->level_low);
+  UNROLL(e, FACETS) size = vmax(size, vabs(cell->rise[e]));
+  return EPSILON * size;
+}
+
+INLINE vec mass_noise(const Cell *cell, const Linearisation *at, vec p)
+{
+  return EPSILON * (vabs(cell->source) + vabs(at->stored.value) + vabs(at->stored.slope * p));
+}

@@ -1,0 +1,1 @@
+"""The nonconforming twin of the hybrid method."""

@@ -1,0 +1,138 @@
+"""What a solve gives back."""
+
+from mpi4py import MPI
+
+import numpy as np
+import numpy.typing as npt
+from dolfinx import fem
+
+from dolfinx_hybrid.condensation.boundary import area_vectors
+from dolfinx_hybrid.condensation.exchange import reduced
+from dolfinx_hybrid.condensation.grid import Grid
+from dolfinx_hybrid.condensation.numbering import NO_CONDITION, Numbering
+from dolfinx_hybrid.condensation.system import CondensedSystem, State
+from dolfinx_hybrid.errors import on_all_ranks
+from dolfinx_hybrid.kernels.tables import Tables
+from dolfinx_hybrid.spaces import Spaces
+
+
+class Fields:
+    """A problem's Functions, and its last good solution as arrays. All methods are collective.
+
+    Attributes:
+        outflows: [facet of the cell, owned cell], the outward fluxes.
+        pressures: For each owned cell.
+    """
+
+    def __init__(self, grid: Grid, numbering: Numbering, tables: Tables, spaces: Spaces) -> None:
+        self.grid, self.numbering, self.tables, self.spaces = grid, numbering, tables, spaces
+        self.u = fem.Function(spaces.flux, name="flux")
+        self.p = fem.Function(spaces.pressure, name="pressure")
+        self._multiplier: fem.Function | None = None
+
+    def update(self, system: CondensedSystem, state: State) -> None:
+        """Take this solution."""
+        owned, data = slice(self.grid.num_cells), system.data
+        self._by_dof = state.high
+        self.outflows, self.pressures = state.cells[:-1, owned], state.cells[-1, owned]
+        self.orientation = data.orientation[owned]
+        self.supply = (data.source - system.stored(state.cells[-1]))[owned]
+        dofs = self.spaces.flux.dofmap.list[owned]
+        for side, outflow in enumerate(self.outflows):
+            coefficients = outflow * self.orientation / self.tables.basix_outflow[side]
+            self.u.x.array[dofs[:, side]] = coefficients
+        self.p.x.array[self.spaces.pressure.dofmap.list[owned, 0]] = self.pressures
+        self.u.x.scatter_forward()
+        self.p.x.scatter_forward()
+        if self._multiplier is not None:
+            self._fill(self._multiplier)
+
+    def facet_pressures(self) -> np.ndarray:
+        """The multiplier of each facet, owned and ghost."""
+        values = np.zeros(self.grid.num_facets)
+        owned = slice(self.grid.num_owned_facets)
+        values[owned] = self._by_dof[self.numbering.facet_dofs[owned]]
+        self.grid.facet_exchange.update_ghosts(values)
+        return values
+
+    def multiplier(self) -> fem.Function:
+        """Made on first use, as the facet submesh is dear."""
+        if self._multiplier is None:
+            self._multiplier = fem.Function(self.spaces.multiplier, name="multiplier")
+            self._fill(self._multiplier)
+        return self._multiplier
+
+    def _fill(self, multiplier: fem.Function) -> None:
+        dofs = self.spaces.multiplier.dofmap.list[:, 0]
+        cells = np.arange(len(dofs), dtype=np.int32)
+        facets = self.spaces.entity_map.sub_topology_to_topology(cells, inverse=False)
+        multiplier.x.array[dofs] = self.facet_pressures()[facets]
+
+
+class Solution:
+    """The result of `HybridProblem.solve`.
+
+    Its Functions are the problem's own, and its methods read the problem's last good solution:
+    a later solve updates both. Copy a Function to keep it.
+
+    Attributes:
+        u: The flux, in broken RT0.
+        p: The pressure, in DG0.
+        newton_iterations: How many global linear systems this solve took.
+        linear_iterations: How many Krylov iterations they took in all.
+    """
+
+    def __init__(self, fields: Fields, newton_iterations: int, linear_iterations: int) -> None:
+        self._fields = fields
+        self.u, self.p = fields.u, fields.p
+        self.newton_iterations, self.linear_iterations = newton_iterations, linear_iterations
+
+    @property
+    def multiplier(self) -> fem.Function:
+        """The mean pressure of each facet, on the facet submesh. The first use is collective."""
+        return self._fields.multiplier()
+
+    def outflow(self, facets: npt.ArrayLike) -> float:
+        """The total flow out of the domain through these facets. Collective.
+
+        Raises:
+            ValueError: One is an interior facet with no condition, so has no outward side.
+        """
+        grid = self._fields.grid
+        facets = np.flatnonzero(grid.marked(facets, "facets"))
+        with on_all_ranks(grid.comm):
+            free = self._fields.numbering.tags[facets] == NO_CONDITION
+            if (inner := facets[free & ~grid.is_exterior[facets]]).size:
+                raise ValueError(
+                    f"Nothing leaves the domain through the interior facet at "
+                    f"{grid.near_facet(inner[0])}. For the flow across a section, integrate "
+                    "solution.u against a normal of your choice with ufl.dS."
+                )
+        cells, sides = grid.sides(facets)
+        return float(reduced(grid.comm, self._fields.outflows[sides, cells].sum()))
+
+    def mean_pressure(self, facets: npt.ArrayLike) -> float:
+        """The mean pressure over these facets, such as those of a `RateBC`. Collective."""
+        fields, grid = self._fields, self._fields.grid
+        cells, sides = grid.sides(np.flatnonzero(grid.marked(facets, "facets")))
+        facets = grid.cell_facets[cells, sides]
+        vectors = area_vectors(grid, fields.tables, cells, sides)
+        areas = fields.tables.facet_weights @ np.linalg.norm(vectors, axis=-1)
+        areas /= np.where(grid.is_exterior[facets], 1, 2)
+        total, area = reduced(grid.comm, [areas @ fields.facet_pressures()[facets], areas.sum()])
+        if area == 0:
+            raise ValueError("mean_pressure needs a facet, but no rank names one.")
+        return float(total / area)
+
+    def mass_defect(self) -> float:
+        """The largest `|int R + outflow - int f|` of any cell. Collective."""
+        defects = np.abs(self._fields.outflows.sum(axis=0) - self._fields.supply)
+        return float(reduced(self._fields.grid.comm, defects.max(initial=0.0), MPI.MAX))
+
+    def __repr__(self) -> str:
+        mesh = self._fields.grid.mesh
+        cells = mesh.topology.index_map(mesh.topology.dim).size_global
+        return (
+            f"Solution({cells:,} {mesh.topology.cell_name()} cells, "
+            f"{self.newton_iterations} Newton steps, {self.linear_iterations} linear iterations)"
+        )

@@ -1,0 +1,32 @@
+"""A sparse direct solve."""
+
+from typing import Any
+
+from petsc4py import PETSc
+
+from dolfinx_hybrid.condensation.system import CondensedSystem
+from dolfinx_hybrid.solvers.preconditioners.base import Preconditioner
+
+
+class Direct(Preconditioner):
+    """MUMPS: Cholesky until a Jacobian is unsymmetric, and LU from then on."""
+
+    is_exact = True
+
+    def options(self) -> dict[str, Any]:
+        """Room for fill that MUMPS does not foresee."""
+        return {"mat_mumps_icntl_14": 100}
+
+    def attach(self, pc: PETSc.PC, system: CondensedSystem) -> None:
+        """Choose MUMPS."""
+        if not PETSc.Sys.hasExternalPackage("mumps"):
+            raise ValueError('preconditioner="direct" needs a PETSc with MUMPS. Use "auto".')
+        pc.setType("cholesky")
+        pc.setFactorSolverType("mumps")
+
+    def update(self, pc: PETSc.PC, system: CondensedSystem) -> None:
+        """Switch to LU if need be."""
+        if pc.getType() == "cholesky" and not system.is_symmetric:
+            pc.setType("lu")
+            pc.setFactorSolverType("mumps")
+            pc.setFromOptions()

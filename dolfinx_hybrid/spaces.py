@@ -1,0 +1,43 @@
+"""The DOLFINx spaces of the three unknowns."""
+
+from functools import cached_property
+
+import numpy as np
+from dolfinx import fem
+from dolfinx import mesh as dmesh
+
+from dolfinx_hybrid.kernels.tables import flux_element
+
+
+class Spaces:
+    """The spaces of a `HybridProblem`. The first use of each is collective."""
+
+    def __init__(self, mesh: dmesh.Mesh) -> None:
+        self._mesh = mesh
+
+    @cached_property
+    def flux(self) -> fem.FunctionSpace:
+        """Broken RT0."""
+        return fem.functionspace(self._mesh, flux_element(self._mesh.basix_cell()))
+
+    @cached_property
+    def pressure(self) -> fem.FunctionSpace:
+        """DG0."""
+        return fem.functionspace(self._mesh, ("DG", 0))
+
+    @cached_property
+    def multiplier(self) -> fem.FunctionSpace:
+        """DG0 on the submesh of all facets."""
+        return fem.functionspace(self._facet_mesh[0], ("DG", 0))
+
+    @property
+    def entity_map(self) -> dmesh.EntityMap:
+        """What a form over the mesh and the multiplier needs: `entity_maps=[spaces.entity_map]`."""
+        return self._facet_mesh[1]
+
+    @cached_property
+    def _facet_mesh(self) -> tuple:
+        dim = self._mesh.topology.dim - 1
+        facets = self._mesh.topology.index_map(dim)
+        everything = np.arange(facets.size_local + facets.num_ghosts, dtype=np.int32)
+        return dmesh.create_submesh(self._mesh, dim, everything)
