@@ -1,5 +1,7 @@
 """What a solve gives back."""
 
+from weakref import WeakKeyDictionary
+
 from mpi4py import MPI
 
 import numpy as np
@@ -13,6 +15,8 @@ from dolfinx_hybrid.condensation.numbering import NO_CONDITION, Numbering
 from dolfinx_hybrid.condensation.system import CondensedSystem, State
 from dolfinx_hybrid.errors import on_all_ranks
 from dolfinx_hybrid.kernels.tables import Tables
+from dolfinx_hybrid.reconstruction.flux import FluxReconstruction
+from dolfinx_hybrid.reconstruction.pressure import PressureReconstruction
 from dolfinx_hybrid.spaces import Spaces
 
 
@@ -67,6 +71,11 @@ class Fields:
         cells = np.arange(len(dofs), dtype=np.int32)
         facets = self.spaces.entity_map.sub_topology_to_topology(cells, inverse=False)
         multiplier.x.array[dofs] = self.facet_pressures()[facets]
+
+
+# Made on first use, and shared by all solutions of a problem for as long as it lives.
+_PRESSURES: WeakKeyDictionary[Fields, PressureReconstruction] = WeakKeyDictionary()
+_FLUXES: WeakKeyDictionary[Fields, FluxReconstruction] = WeakKeyDictionary()
 
 
 class Solution:
@@ -128,6 +137,34 @@ class Solution:
         """The largest `|int R + outflow - int f|` of any cell. Collective."""
         defects = np.abs(self._fields.outflows.sum(axis=0) - self._fields.supply)
         return float(reduced(self._fields.grid.comm, defects.max(initial=0.0), MPI.MAX))
+
+    def reconstruct_pressure(self) -> fem.Function:
+        """A pressure psi of second order, as a new Function. Collective.
+
+        Its mean over each cell is `p`, and over each facet (the reference facet, if that is
+        curved or no parallelogram) the multiplier. On triangles and tetrahedra it is in
+        Crouzeix-Raviart plus bubbles; on other cells it is quadratic along each axis of the
+        cell. All calls give Functions of one space.
+        """
+        fields = self._fields
+        if fields not in _PRESSURES:
+            _PRESSURES[fields] = PressureReconstruction(fields.grid, fields.tables)
+        return _PRESSURES[fields](fields.pressures, fields.facet_pressures())
+
+    def conforming_flux(self) -> fem.Function:
+        """The flux as a new Function in DOLFINx's `("RT", 1)`. Collective.
+
+        An interior facet takes the mean of its two sides, which agree to `rtol`, and a closed
+        one exactly zero. All calls give Functions of one space.
+
+        Raises:
+            ValueError: That space cannot hold the flux: a condition acts on interior facets, or
+                the mesh is a surface that branches, or whose cells face opposite ways.
+        """
+        fields = self._fields
+        if fields not in _FLUXES:
+            _FLUXES[fields] = FluxReconstruction(fields.grid, fields.tables, fields.numbering.tags)
+        return _FLUXES[fields](fields.outflows, fields.orientation)
 
     def __repr__(self) -> str:
         mesh = self._fields.grid.mesh
