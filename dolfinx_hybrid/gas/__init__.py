@@ -1,1 +1,7 @@
-"""Gas flow in SI units."""
+"""Darcy-Forchheimer flow of an ideal gas, in SI units."""
+
+from dolfinx_hybrid.gas._flow import GasFlow
+from dolfinx_hybrid.gas._materials import IdealGas, Rock
+from dolfinx_hybrid.gas._records import Ledger, Step
+
+__all__ = ["GasFlow", "IdealGas", "Ledger", "Rock", "Step"]
