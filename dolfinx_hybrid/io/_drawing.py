@@ -1,10 +1,21 @@
 """The Matplotlib half of `plot_solution`: plain arrays in, a figure out."""
 
+from pathlib import Path
+
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.collections import PolyCollection
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
+
+
+def prepare_path(path: Path) -> None:
+    """Check the format and make the folder, before any time goes into drawing."""
+    formats = FigureCanvasBase.get_supported_filetypes()
+    if path.suffix[1:].lower() not in formats:
+        raise ValueError(f"Cannot write {path}: end the name in one of {', '.join(formats)}.")
+    path.parent.mkdir(parents=True, exist_ok=True)
 
 
 def draw(

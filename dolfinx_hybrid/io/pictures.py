@@ -63,6 +63,9 @@ def plot_solution(
     with on_all_ranks(comm):
         if comm.rank == 0:
             require("matplotlib", "plot", "plot_solution")
+            from dolfinx_hybrid.io import _drawing
+
+            _drawing.prepare_path(Path(path))
     gas_labels = ("Pressure (Pa)", "Mass flux (kg/(m² s))")
     pressure_label, speed_label = labels or (gas_labels if state.is_gas else ("Pressure", "Speed"))
 
@@ -80,13 +83,10 @@ def plot_solution(
     figure = None
     with on_all_ranks(comm):
         if comm.rank == 0:
-            from dolfinx_hybrid.io._drawing import draw
-
             for label, values, _, is_log in panels:
                 if is_log and np.any(values <= 0):
                     raise ValueError(f"{label!r} is not positive: leave it out of log_scale.")
-            figure = draw(outlines, panels, stream, title)
-            Path(path).parent.mkdir(parents=True, exist_ok=True)
+            figure = _drawing.draw(outlines, panels, stream, title)
             figure.savefig(path, bbox_inches="tight")
     return figure
 
