@@ -7,7 +7,8 @@ FROM ${BASE}
 # A base without DOLFINx gets Python, a C compiler and the binary wheel, in a virtual environment.
 # A base with DOLFINx has no /opt/venv, and keeps its own Python, MPI and PYTHONPATH.
 ENV PATH=/opt/venv/bin:${PATH}
-RUN if ! python3 -c "import dolfinx" 2>/dev/null; then \
+ARG HAS_DOLFINX="import importlib.util, sys; sys.exit(not importlib.util.find_spec('dolfinx'))"
+RUN if ! python3 -c "${HAS_DOLFINX}" 2>/dev/null; then \
         apt-get update \
         && DEBIAN_FRONTEND=noninteractive apt-get install --yes --no-install-recommends \
             ca-certificates gcc libc6-dev python3-dev python3-venv \
@@ -17,7 +18,7 @@ RUN if ! python3 -c "import dolfinx" 2>/dev/null; then \
 
 COPY pyproject.toml README.md LICENSE /tmp/source/
 COPY dolfinx_hybrid /tmp/source/dolfinx_hybrid
-RUN if python3 -c "import dolfinx" 2>/dev/null; then extras=mesh,plot; else extras=binary,mesh,plot; fi \
+RUN if python3 -c "${HAS_DOLFINX}"; then extras=mesh,plot; else extras=binary,mesh,plot; fi \
     && PIP_BREAK_SYSTEM_PACKAGES=1 python3 -m pip install --no-cache-dir "/tmp/source[${extras}]" \
     && rm -rf /tmp/source
 
