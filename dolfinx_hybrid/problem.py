@@ -92,7 +92,8 @@ class HybridProblem:
             self._system = CondensedSystem(grid, numbering, law, kernel, chosen)
             self._driver = Driver(Newton(self._system, options, preconditioner, rtol), reader)
             self._driver.needs_strict_storage = elimination == "nested"
-            self.mesh, self.spaces = mesh, Spaces(mesh)
+            self.mesh: Mesh = mesh
+            self.spaces: Spaces = Spaces(mesh)
             self._fields = Fields(grid, numbering, tables, self.spaces)
 
     @property

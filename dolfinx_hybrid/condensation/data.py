@@ -10,7 +10,7 @@ from dolfinx_hybrid.condensation.boundary import FacetValue
 from dolfinx_hybrid.condensation.coefficients import Coefficients, lower_scalar, require_finite
 from dolfinx_hybrid.condensation.grid import Grid
 from dolfinx_hybrid.condensation.numbering import Numbering
-from dolfinx_hybrid.conditions import Condition, FluxBC, PressureBC, RateBC
+from dolfinx_hybrid.conditions import Condition, PressureBC, RateBC
 from dolfinx_hybrid.errors import IllPosedError, on_all_ranks
 from dolfinx_hybrid.kernels.compiler import Compiler
 from dolfinx_hybrid.kernels.graph import Node
@@ -91,7 +91,7 @@ class DataReader:
         """A reader of the same data by another quadrature rule. Collective."""
         tables = Tables(self.tables.coordinate_element, degree)
         law = Law(self._grid.mesh.ufl_domain(), lambda u, p: u, None)
-        bcs = [bc if isinstance(bc, FluxBC) else type(bc)(0, bc.facets) for bc in self._bcs]
+        bcs = [PressureBC(0, ()) if isinstance(bc, PressureBC) else bc for bc in self._bcs]
         return DataReader(self._grid, self._numbering, tables, self.compiler, law, self._f, bcs)
 
     def read(self, kernel: Kernel) -> Data:

@@ -82,7 +82,9 @@ class CondensedSystem:
         sums: [owned unknown, SUMS] at the point last evaluated.
         cell_matrices: [cell, n, n] there.
         solved_cells: The cells' unknowns there.
-        rest_speed, rest_pressure: The kernel takes slopes no nearer to zero than these.
+        rest_speed: No slope of G is taken nearer to rest than this.
+        start_speed, start_pressure: The same for G and for an infinitely steep R, but only in the
+            last linearisation, until `keep_cells` replaces that.
     """
 
     data: Data
@@ -97,7 +99,6 @@ class CondensedSystem:
         self.pieces = Pieces(grid, numbering)
         self.rest_speed = self.start_speed = self.start_pressure = 0.0
         self._diagonal = np.full(numbering.size, np.inf)
-        self.relaxation = 1.0
         self.is_symmetric = True
         dofs = numbering.cell_dofs[: grid.num_cells]
         with timed("Assemble"):
@@ -131,7 +132,6 @@ class CondensedSystem:
                 rest_speed=self.rest_speed,
                 start_speed=max(self.start_speed, self.rest_speed),
                 start_pressure=self.start_pressure,
-                relaxation=self.relaxation,
             )
         flags = [self.comm.rank if outcome.failure else -1, outcome.unsymmetric]
         failed_rank, unsymmetric = reduced(self.comm, flags, MPI.MAX)

@@ -68,12 +68,10 @@ class _Task(ctypes.Structure):
         *_members(ctypes.c_int64, "cells stride"),
         *_members(ctypes.c_void_p, "coordinates nodes dofs"),
         ("parameters", ctypes.POINTER(_Field)),
-        *_members(_Field, "source drag"),
+        *_members(_Field, "source drag stiffness"),
         *_members(ctypes.c_void_p, "high low start diagonal"),
         *_members(ctypes.c_int32, "elimination solve"),
-        *_members(
-            ctypes.c_double, "start_speed start_pressure rest_speed rest_pressure relaxation"
-        ),
+        *_members(ctypes.c_double, "start_speed start_pressure rest_speed rest_pressure"),
         ("columns", ctypes.c_int64),
         *_members(ctypes.c_void_p, "state matrices sums"),
         *_members(ctypes.c_int64, "failure failed_cell unsymmetric evaluations"),
@@ -125,12 +123,15 @@ class Kernel:
         weights[:, last + 1 :] = weights[:, last : last + 1]
         return weights, orientation
 
-    def set_data(self, parameters: Sequence[Any], source: Any, drag: Any) -> None:
-        """Take the law's parameters, each cell's integral of f, and a resistance to add to G."""
+    def set_parameters(self, parameters: Sequence[Any]) -> None:
+        """Take the values of the law's parameters."""
         fields = [self._field(f"parameter {i}", values) for i, values in enumerate(parameters)]
         self._task.parameters = (_Field * len(fields))(*fields)
-        self._task.source = self._field("source", source)
-        self._task.drag = self._field("drag", drag)
+
+    def set_fields(self, **fields: Any) -> None:
+        """Take any of `source`, `drag` and `stiffness`, as a number or an array over cells."""
+        for name, values in fields.items():
+            setattr(self._task, name, self._field(name, values))
 
     def eliminate(
         self, dofs: np.ndarray, arrays: dict[str, np.ndarray], **settings: float

@@ -62,13 +62,14 @@ class Law:
         self.depends_on_p = any("p" in node.uses for node in self.G)
         self.has_storage = "p" in self.R.uses
         self.storage = self._classify_storage()
-        self.has_linear_G = not self.depends_on_p and _is_affine(self.G, self.dG_du)
+        self.bends_with_u = not _is_affine(self.G, self.dG_du, {"u"})
+        self.has_linear_G = not (self.depends_on_p or self.bends_with_u)
         self.is_linear = self.has_linear_G and self.storage <= Storage.AFFINE
 
     def _classify_storage(self) -> Storage:
         if self.R.is_number(0):
             return Storage.NONE
-        if _is_affine([self.R], [self.dR_dp]):
+        if _is_affine([self.R], [self.dR_dp], {"p"}):
             return Storage.AFFINE
         return Storage.ROOT if _homogeneity(self.R) == 0.5 else Storage.GENERAL
 
@@ -110,9 +111,9 @@ def _is_printed(node: Node) -> bool:
     return node.op == "number" and abs(node.value) <= 4 and (2 * node.value).is_integer()
 
 
-def _is_affine(values: list[Node], derivatives: list[Node]) -> bool:
-    jumps = any(node.op in CONDITIONS and node.uses for node in in_order(values))
-    return not jumps and not any(node.uses for node in derivatives)
+def _is_affine(values: list[Node], derivatives: list[Node], unknown: set[str]) -> bool:
+    jumps = any(node.op in CONDITIONS and node.uses & unknown for node in in_order(values))
+    return not jumps and not any(node.uses & unknown for node in derivatives)
 
 
 def _homogeneity(root: Node) -> float | None:

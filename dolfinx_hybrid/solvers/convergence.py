@@ -11,7 +11,7 @@ _PRESSURE_SLACK = 10.0
 
 
 class Yardstick:
-    """The size of the flow at the point last evaluated. Construction and `error` are collective.
+    """The size of the flow at the point last evaluated. Construction and `measure` are collective.
 
     The error is the largest of four ratios, in the worst piece of the domain:
 
@@ -23,7 +23,7 @@ class Yardstick:
     What round-off explains does not count.
 
     Attributes:
-        residual: At that point.
+        residual, error: At that point.
     """
 
     def __init__(self, system: CondensedSystem) -> None:
@@ -40,6 +40,7 @@ class Yardstick:
             flow[2], 0.01 * flow[0]
         )  # a closed convection cell has no boundary flow
         self._scale, self._noise = flow / 2, _NOISE_MARGIN * noise  # each flux counts twice
+        self.error = self.measure(self.residual)
 
     def _local_norms(self, values: np.ndarray) -> np.ndarray:
         pieces, boundary = self._system.pieces, self._system.numbering.boundary_dofs
@@ -58,9 +59,9 @@ class Yardstick:
         norms[..., :2, :] **= 0.5
         return norms
 
-    def error(self, residual: np.ndarray, noise_factor: float = 1.0) -> float:
+    def measure(self, residual: np.ndarray, noise_factor: float = 1.0) -> float:
         """The error of this residual, to be compared with `rtol`."""
-        excess = self._complete(self._local_norms(residual)) - noise_factor * self._noise
         with np.errstate(all="ignore"):
+            excess = self._complete(self._local_norms(residual)) - noise_factor * self._noise
             ratios = np.where(excess <= 0, 0, excess / self._scale)
         return float(np.nan_to_num(ratios, nan=1e300, posinf=1e300).max())

@@ -140,10 +140,12 @@ class Driver:
         centre()
         for _ in range(_MAX_ROUNDS):
             drag = scaling.drag_at_rest(system, speed)
-            system.kernel.set_data(list(system.data.parameters.values()), system.data.source, drag)
+            system.kernel.set_parameters(list(system.data.parameters.values()))
+            stiffness = scaling.hardening(system, speed)
+            system.kernel.set_fields(source=system.data.source, drag=drag, stiffness=stiffness)
             system.rest_speed = 1e-30 * speed
-            flux_driven = resting and scales.fed_speed > scales.pushed_speed
-            self.newton.solve(speed * resting, scales.drop * resting, flux_driven)
+            system.start_speed, system.start_pressure = speed * resting, scales.drop * resting
+            self.newton.solve()
             resting = False
             settled = not (centre() > self.newton.snes.rtol and law.depends_on_p)
             if greatest_drag := float(reduced(system.comm, np.max(drag, initial=0.0), MPI.MAX)):
@@ -183,4 +185,4 @@ class _Centring:
         means = np.where(self._floats, mean_pressures(system), 0.0)
         shift_levels(system, -means)
         least, greatest = system.pieces.extremes(system.pieces.of_cell, system.state.cells[-1])
-        return float(np.max(np.abs(means) / np.maximum(greatest - least, 1e-300)))
+        return float(np.max(np.abs(means) / (greatest - least + np.abs(means) + 1e-300)))

@@ -69,6 +69,7 @@ class Krylov:
         """
         self._yardstick, self._goal, self._remeasure = yardstick, goal, remeasure
         ksp = self.ksp
+        ksp.setOperators(self._system.matrix)
         if ksp.getType() == self._own_type == "cg" and not self._system.is_symmetric:
             if not self._options.chosen("ksp_type"):
                 self._own_type = "gmres"
@@ -97,8 +98,8 @@ class Krylov:
         if self._yardstick is None or ksp.rtol != _BACKSTOP:
             return reasons.ITERATING
         if iteration == 0:
-            self._first_norm = norm
-            reduction = self._goal / max(self._yardstick.error(self._yardstick.residual), 1e-300)
+            self._first_norm, self._looks = norm, 0
+            reduction = self._goal / max(self._yardstick.error, 1e-300)
             self._look_at = norm * min(max(reduction, 1e-4), 0.5)
             return reasons.ITERATING
         if ksp.getType() != "cg" and norm <= _GMRES_LIMIT * self._first_norm:
@@ -106,10 +107,11 @@ class Krylov:
         if not norm <= self._look_at:
             return reasons.ITERATING
         residual = ksp.buildResidual(self._residual).array_r
-        error = self._yardstick.error(residual)
-        if self._remeasure and (error <= self._goal or self._look_at > 1e-3 * self._first_norm):
+        error = self._yardstick.measure(residual)
+        if self._remeasure and (error <= self._goal or self._looks == 0):
             self._yardstick = self._remeasure(ksp.buildSolution().array_r)
-            error = self._yardstick.error(residual)
+            error = self._yardstick.measure(residual)
+        self._looks += 1
         if error <= self._goal:
             return reasons.CONVERGED_RTOL
         self._look_at = norm * max(self._goal / error, 1e-4)

@@ -8,14 +8,13 @@ from dolfinx_hybrid.errors import ConvergenceError
 _MAX_TRIALS = 40
 
 
-def search_line(remaining: Callable[[float], float], guided: bool = True) -> float:
+def search_line(remaining: Callable[[float], float]) -> float:
     """A step length in (0, 1], which is the last one that `remaining` was called with.
 
     Args:
         remaining: The slope `residual . step` at a length, as a share of that at the start. It
             falls along the step, as the condensed problem minimises a convex energy, and its
             root is the best length. It raises ConvergenceError where a cell fails.
-        guided: If false, take the first length at which no cell fails.
     """
     short_of, beyond, length = 0.0, 1.0, 1.0
     at_short, at_beyond = 1.0, math.nan
@@ -27,7 +26,7 @@ def search_line(remaining: Callable[[float], float], guided: bool = True) -> flo
             failure, share = str(error), math.nan
         else:
             cornered = short_of > 0.8 * beyond or (length == 1 and share > 0)
-            if abs(share) <= 0.5 or cornered or not guided or (failure and share > 0):
+            if abs(share) <= 0.5 or cornered or (failure and share > 0):
                 return length
         if share > 0:
             short_of, at_short = length, share

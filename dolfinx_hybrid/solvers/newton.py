@@ -1,7 +1,6 @@
 """Newton's method on the condensed system, by PETSc's SNES."""
 
 import logging
-import os
 
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -12,15 +11,16 @@ from dolfinx_hybrid.condensation.exchange import reduced
 from dolfinx_hybrid.condensation.system import CondensedSystem
 from dolfinx_hybrid.errors import ConvergenceError
 from dolfinx_hybrid.events import log
-from dolfinx_hybrid.kernels.kernel import RESIDUAL, Solve
+from dolfinx_hybrid.kernels.kernel import Solve
 from dolfinx_hybrid.solvers.convergence import Yardstick
 from dolfinx_hybrid.solvers.krylov import Krylov, weakly
 from dolfinx_hybrid.solvers.line_search import search_line
 from dolfinx_hybrid.solvers.options import Options
 from dolfinx_hybrid.solvers.preconditioners import Preconditioner
+from dolfinx_hybrid.solvers.strategy import Strategy
 
 _Reason = PETSc.SNES.ConvergedReason
-P = lambda k, d: type(d)(os.environ.get(k, d))
+_STALLED_NOISE = 1e3  # how far the estimate of round-off may be too low
 
 
 class Newton:
@@ -37,19 +37,21 @@ class Newton:
         self.snes = snes = PETSc.SNES().create(system.comm)
         snes.setOptionsPrefix(options.prefix)
         system.matrix.setOptionsPrefix(options.prefix)
+        snes.setType("newtonls")
         snes.setTolerances(rtol=rtol, atol=0, stol=0, max_it=100)
-        snes.setMaxKSPFailures(100)
-        snes.getLineSearch().setType("basic")
+        snes.setMaxKSPFailures(3)
+        snes.getLineSearch().setType("basic")  # takes the step that the pre-check has shortened
+        self._own_line_search = snes.getLineSearch().getType()
         snes.setLineSearchPreCheck(weakly(self._shorten_step))
         snes.setUpdate(weakly(self._carry))
         snes.setConvergenceTest(weakly(self._test))
         self._connect()
         self.krylov = Krylov(snes.ksp, system, options, preconditioner)
         options.defaults |= preconditioner.options()
+        self._strategy = Strategy(system.law, rtol, may_relax=False)
         self._solve = Solve.EXACT
-        self._yardstick: Yardstick | None = None
+        self._last: Yardstick | None = None
         self._failure: str | None = None
-        self._errors: list[float] = []
         with options.in_database():
             snes.setFromOptions()
 
@@ -59,34 +61,39 @@ class Newton:
         self.snes.setFunction(weakly(self._function), residual)
         self.snes.setJacobian(weakly(self._jacobian), self.system.matrix)
 
-    def solve(self, opening_speed: float, opening_pressure: float, flux_driven: bool) -> None:
-        """Solve, opening with a step that is linearised at the present state of the cells.
+    @property
+    def _searches_itself(self) -> bool:
+        """False if the user has chosen another SNES or line search."""
+        snes = self.snes
+        is_newton = snes.getType() == "newtonls"
+        return is_newton and snes.getLineSearch().getType() == self._own_line_search
 
-        Args:
-            opening_speed, opening_pressure: Where that step takes the slopes of G and R, if the
-                state is nearer to zero than this.
-            flux_driven: Whether sources and boundary fluxes, not pressures, set the speed.
-        """
-        self._failure, self._errors, self._yardstick = None, [], None
+    def solve(self) -> None:
+        """Solve, opening with a step that is linearised at the present state of the cells."""
+        system, snes = self.system, self.snes
+        self._failure, self._last = None, None
+        self._strategy = Strategy(system.law, snes.rtol, self._searches_itself)
+        self._x.array[:] = system.state.low[: system.numbering.num_owned]
         try:
             with self.options.in_database():
-                self._open(opening_speed, opening_pressure, flux_driven)
-                self.snes.solve(None, self._x)
-        except PETSc.Error as error:
-            self.snes.reset()  # PETSc has left its vectors locked
+                self._open()
+                snes.solve(None, self._x)
+            if self._failure or snes.getConvergedReason() <= 0:
+                raise ConvergenceError(self._failure or self._explain())
+            self._evaluate(self._x.array_r, Solve.EXACT)
+        except BaseException as error:
+            if isinstance(error, ConvergenceError):
+                raise
+            snes.reset()  # PETSc has left its vectors locked
             self._connect()
-            if isinstance(error.__cause__ or error, KeyboardInterrupt):
-                raise KeyboardInterrupt from None
+            if not isinstance(error, PETSc.Error):
+                raise
             raise ConvergenceError(self._failure or f"PETSc stopped the solve: {error}") from error
         finally:
-            self._solve = Solve.EXACT
+            self._solve, self._last = Solve.EXACT, None
             self.krylov.forget()
-        if self._failure or self.snes.getConvergedReason() <= 0:
-            raise ConvergenceError(self._failure or self._explain())
-        self._evaluate(self._x.array_r)
-        self.system.keep_cells()
-        self.system.state.carry()
-        self._yardstick = None
+        system.keep_cells()
+        system.state.carry()
 
     def show_multipliers(self) -> None:
         """Put the leading digits of the state in the SNES's vector, where users look for them."""
@@ -94,61 +101,60 @@ class Newton:
         state.high, state.low = state.low, state.high
         self._x.array[:] = state.low[: self.system.numbering.num_owned]
 
-    def _open(self, speed: float, pressure: float, flux_driven: bool) -> None:
-        system, snes = self.system, self.snes
-        start = system.state.low[: system.numbering.num_owned].copy()
-        self._x.array[:] = start
-        system.start_speed, system.start_pressure = speed, pressure
-        system.relaxation = P("TH", 1.0)
+    def _open(self) -> None:
+        system, start = self.system, self._x.array_r.copy()
 
         def linearised(step: np.ndarray | float) -> Yardstick:
             system.evaluate(start - step, Solve.LINEARISED)
             return Yardstick(system)
 
         yardstick = linearised(0.0)
-        error = yardstick.error(yardstick.residual)
-        if error <= snes.rtol:
+        if yardstick.error <= self.snes.rtol:
             return
-        self._errors.append(error)
-        log(system.comm, logging.INFO, "Newton step 0: error %.2e", error)
+        log(system.comm, logging.INFO, "Newton step 0: error %.2e", yardstick.error)
         system.assemble()
-        self.krylov.prepare(yardstick, self._linear_goal(error), linearised)
+        self.krylov.prepare(yardstick, self._strategy.linear_goal(yardstick.error), linearised)
         step, right_side = system.matrix.createVecs()
         right_side.array[:] = yardstick.residual
-        snes.ksp.solve(right_side, step)
+        self.snes.ksp.solve(right_side, step)
         if not np.isfinite(step.norm()):
             raise ConvergenceError(self._explain())
-        first = P("FIRST", "RELAXED")
-        self._solve = Solve[first] if not system.law.has_linear_G else Solve.EXACT
+        length = self._search(start, step.array_r, first_slope=0.0)
+        self._x.array[:] = start - length * step.array_r
 
-        def defined_at(length: float) -> float:
-            self._x.array[:] = start - length * step.array_r
-            self._evaluate(self._x.array_r)
-            return 0.0
+    def _evaluate(self, x: np.ndarray, solve: Solve | None = None) -> Yardstick:
+        """Evaluate at x, unless that was the last point. Convergence rests on exact cells only."""
+        system, solve = self.system, self._solve if solve is None else solve
+        known = self._last is not None and solve == self._solve
+        moved = not (known and np.array_equal(x, system.state.low[: len(x)]))
+        if reduced(system.comm, moved, MPI.MAX) or self._last is None:
+            self._last, self._solve = None, solve
+            system.evaluate(x, solve)
+            self._last = Yardstick(system)
+            if solve != Solve.EXACT and self._is_converged(self._last):
+                return self._evaluate(x, Solve.EXACT)
+        return self._last
 
-        search_line(defined_at, guided=False)
+    def _is_converged(self, yardstick: Yardstick) -> bool:
+        rtol = self.snes.rtol
+        return yardstick.error <= rtol or (
+            self._strategy.has_stalled
+            and yardstick.measure(yardstick.residual, _STALLED_NOISE) <= rtol
+        )
 
-    def _evaluate(self, x: np.ndarray) -> Yardstick:
-        """Evaluate at x, unless that was the last point."""
-        system = self.system
-        moved = self._yardstick is None or not np.array_equal(x, system.state.low[: len(x)])
-        if reduced(system.comm, moved, MPI.MAX) or self._yardstick is None:
-            self._yardstick = None
-            system.evaluate(x, self._solve)
-            self._yardstick = yardstick = Yardstick(system)
-            self._error = yardstick.error(yardstick.residual)
-            if self._solve != Solve.EXACT and self._error <= self.snes.rtol:
-                self._solve, self._yardstick = Solve.EXACT, None
-                return self._evaluate(x)
-        return self._yardstick
+    def _search(self, start: np.ndarray, step: np.ndarray, first_slope: float) -> float:
+        """The length to go from start along minus step. Leaves the system evaluated there."""
+        solve = self._strategy.solve
+        guided = first_slope > 0 and solve == self._solve == Solve.EXACT
 
-    def _linear_goal(self, error: float) -> float:
-        """Solve about as well as the Newton step can be trusted."""
-        final = 0.5 * self.snes.rtol
-        if self.system.law.is_linear:
-            return final
-        error = min(error, 1.0)
-        return max(final, error * min(P("ETA", 0.05), P("C", 1.0) * error))
+        def remaining(length: float) -> float:
+            self._last = None
+            yardstick = self._evaluate(start - length * step, solve)
+            if not guided or self._is_converged(yardstick):
+                return 0.0
+            return float(reduced(self.system.comm, yardstick.residual @ step)) / first_slope
+
+        return search_line(remaining)
 
     def _function(self, snes: PETSc.SNES, x: PETSc.Vec, residual: PETSc.Vec) -> None:
         try:
@@ -161,76 +167,55 @@ class Newton:
         yardstick = self._evaluate(x.array_r)
         self.system.keep_cells()
         self.system.assemble()
-        self.krylov.prepare(yardstick, self._linear_goal(self._error))
+        self.krylov.prepare(yardstick, self._strategy.linear_goal(yardstick.error))
 
     def _carry(self, snes: PETSc.SNES, iteration: int) -> None:
-        self._evaluate(self._x.array_r)
-        self.system.state.carry()
-        self._x.array[:] = self.system.state.low[: self.system.numbering.num_owned]
+        if self._searches_itself:
+            self.system.state.carry()
+            self._x.array[:] = self.system.state.low[: self.system.numbering.num_owned]
 
     def _shorten_step(self, x: PETSc.Vec, step: PETSc.Vec) -> bool:
-        system, start, direction = self.system, x.array_r.copy(), step.array_r.copy()
-
-        def slope() -> float:
-            return float(reduced(system.comm, system.sums[:, RESIDUAL] @ direction))
-
-        first_slope = slope()
-        was = self._solve
-        self._solve = (
-            Solve[P("MODE", "RELAXED")]
-            if self._error > P("SW", 0.0) and not system.law.has_linear_G
-            else Solve.EXACT
-        )
-        guided = (
-            first_slope > 0
-            and was == self._solve == Solve.EXACT
-            and not system.law.is_linear
-            and self._error > 0
-        )
-
-        def remaining(length: float) -> float:
-            self._yardstick = None
-            self._evaluate(start - length * direction)
-            return slope() / first_slope if guided and self._error > self.snes.rtol else 0.0
-
+        system = self.system
+        if not self._searches_itself:
+            return False
+        start, direction = x.array_r, step.array_r.copy()
+        first_slope = 0.0
+        if not system.law.is_linear:
+            first_slope = float(reduced(system.comm, self._evaluate(start).residual @ direction))
         try:
-            length = search_line(remaining, guided)
+            length = self._search(start, direction, first_slope)
         except ConvergenceError as error:
             self._failure, length = str(error), 0.0
         if length != 1:
-            log(system.comm, logging.INFO, "  shortened to %.3g", length)
-        step.array[:] = length * direction
+            log(system.comm, logging.INFO, "The line search takes %.3g of the step", length)
+            step.array[:] = length * direction
         return length != 1
 
     def _test(self, snes: PETSc.SNES, iteration: int, norms: tuple[float, float, float]) -> int:
         if self._failure:
             return _Reason.DIVERGED_FUNCTION_DOMAIN
-        yardstick = self._evaluate(snes.getSolution().array_r)
-        errors = self._errors
-        errors.append(self._error)
+        yardstick, krylov = self._evaluate(snes.getSolution().array_r), self.krylov
         message = "Newton step %d: error %.2e after %d linear iterations"
         log(
             self.system.comm,
             logging.INFO,
             message,
-            self.krylov.solves,
-            errors[-1],
-            self.krylov.iterations,
+            krylov.solves,
+            yardstick.error,
+            krylov.iterations,
         )
-        if self._solve == Solve.EXACT:
-            if errors[-1] <= snes.rtol:
-                return _Reason.CONVERGED_FNORM_RELATIVE
-            if norms[2] < snes.atol:
-                return _Reason.CONVERGED_FNORM_ABS
-            stalled = len(errors) > 3 and errors[-1] > 0.5 * min(errors[:-2])
-            if stalled and yardstick.error(yardstick.residual, noise_factor=1e3) <= snes.rtol:
-                return _Reason.CONVERGED_FNORM_RELATIVE
+        if self._is_converged(yardstick):
+            return _Reason.CONVERGED_FNORM_RELATIVE
+        if norms[2] < snes.atol:
+            return _Reason.CONVERGED_FNORM_ABS
+        self._strategy.record(yardstick.error)
         return _Reason.ITERATING
 
     def _explain(self) -> str:
-        snes = self.snes
-        reached = f"error {self._errors[-1]:.2e}, wanted {snes.rtol:.2e}" if self._errors else ""
-        message = f"Newton's method failed after {self.krylov.solves} steps ({reached})"
+        snes, errors = self.snes, self._strategy.errors
+        message = f"Newton's method failed after {self.krylov.solves} steps"
+        if errors:
+            message += f", at error {errors[-1]:.2e} where rtol is {snes.rtol:.2e}"
         if (reason := snes.ksp.getConvergedReason()) < 0:
             return (
                 f"{message}: the linear solver reported {_name(PETSc.KSP, reason)}. Check "

@@ -42,7 +42,8 @@ class Options:
                 database[key] = value
             yield
         finally:
-            self._unchecked = {k for k in self._unchecked if k in added and not database.used(k)}
+            used = PETSc.Options().used
+            self._unchecked = {k for k in self._unchecked & set(added) if not used(self.prefix + k)}
             for key in added:
                 del database[key]
 

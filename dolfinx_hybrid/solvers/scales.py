@@ -119,6 +119,17 @@ def drag_at_rest(system: CondensedSystem, speed: float) -> Any:
     return drag.max(axis=0) if drag.ndim == 2 else drag
 
 
+def hardening(system: CondensedSystem, speed: float) -> Any:
+    """Each cell's power m in `G ~ |u|^m` near this speed, kept within a factor 10 of 1."""
+    law, p, parameters = system.law, system.state.cells[-1], system.data.parameters
+    if not law.bends_with_u:
+        return 1.0
+    with np.errstate(all="ignore"):
+        slow, fast = (law.resistance(factor * speed, p, parameters) for factor in (0.1, 1))
+        power = np.clip(np.nan_to_num(1 + np.log10(fast / slow), nan=1.0), 0.1, 10)
+    return power.mean(axis=0) if power.ndim == 2 else power
+
+
 def true_speed(system: CondensedSystem) -> float:
     """The mean speed of the state. Collective."""
     owned, dim = slice(system.grid.num_cells), system.grid.mesh.topology.dim

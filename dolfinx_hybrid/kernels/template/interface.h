@@ -23,13 +23,12 @@ typedef struct {
   const int32_t *nodes;      /* [stride][NODES] */
   const int32_t *dofs;       /* [stride][FACETS], and one more column, for p, with FLUX */
   const Field *parameters;
-  Field source, drag;
+  Field source, drag, stiffness;
   const double *high, *low; /* the global unknowns, as sums of two doubles */
   const double *start;      /* [FACETS + 1][stride]: fluxes and p of the last linearisation */
   const double *diagonal;   /* of the global Jacobian there */
   int32_t elimination, solve;
   Rest at_start, later;
-  double relaxation;
   int64_t columns;
 
   double *state;    /* like start: the point of this linearisation */

@@ -37,7 +37,7 @@ INLINE void condense(Task *task, int64_t first, const Cell *cell, const State *a
     const vec flux = at->flux[e] + now->step.flux[e], share = now->outflow[e] * compliance;
     UNROLL(f, FACETS) matrix[e * n + f].all = now->inverse[e][f] - share * inflow[f];
     sums[e][RESIDUAL].all = -flux;
-    flow += sums[e][FLOW].all = vabs(flux);
+    flow += sums[e][FLOW].all = vabs(is_relaxed(task) ? at->flux[e] : flux);
     sums[e][DIAGONAL].all = vabs(matrix[e * n + e].all);
     noise += sums[e][NOISE].all = force * now->inverse[e][e] + mass * vabs(share);
     if (given) {
@@ -89,7 +89,7 @@ void eliminate(Task *task)
     unsymmetric |= now.unsymmetric;
     condense(task, first, &cell, &at, &now);
 
-    const int solved = IS_LINEAR || task->solve == EXACT || (task->solve == RELAXED && G_IS_LINEAR);
+    const int solved = IS_LINEAR || !(task->solve == LINEARISED || is_relaxed(task));
     UNROLL(e, FACETS)
     store(task->state + e * task->stride + first, at.flux[e] + (double)solved * now.step.flux[e]);
     store(task->state + FACETS * task->stride + first, at.p + (double)solved * now.step.p);

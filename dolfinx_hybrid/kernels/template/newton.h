@@ -3,6 +3,8 @@
 #define MAX_EVALUATIONS 500
 #define IS_LINEAR (G_IS_LINEAR && STORAGE <= AFFINE_STORAGE)
 
+INLINE int is_relaxed(const Task *task) { return !G_IS_LINEAR && task->solve == RELAXED; }
+
 typedef struct {
   vec length, short_of, beyond; /* the step length, and its bracket */
   vec first_slope;
@@ -76,7 +78,7 @@ INLINE void attach_springs(const Task *task, int64_t first, const State *at,
     vec inflow = {0};
     UNROLL(f, FACETS) inflow += now->inverse[f][e];
     const vec own = vabs(now->inverse[e][e] - now->outflow[e] * compliance * inflow);
-    springs->stiffness[e] = task->relaxation / vmax(diagonal[e].all - own, 1e-6 * own);
+    springs->stiffness[e] = field_at(&task->stiffness, first, 0) / vmax(diagonal[e].all - own, 1e-6 * own);
     springs->anchor[e] = at->flux[e] + now->step.flux[e];
   }
 }
@@ -84,7 +86,7 @@ INLINE void attach_springs(const Task *task, int64_t first, const State *at,
 /* Leaves the last point in `trial` and its linearisation in `now`. Returns the failures. */
 INLINE mask solve_cells(Task *task, int64_t first, const Cell *cell, State *trial, Linearisation *now)
 {
-  const int relaxed = task->solve == RELAXED && !G_IS_LINEAR;
+  const int relaxed = is_relaxed(task);
   linearise(task, cell, trial, &task->at_start, 0, now);
   task->evaluations++;
   if (IS_LINEAR || task->solve == LINEARISED) return now->failure;

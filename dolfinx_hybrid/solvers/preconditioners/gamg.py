@@ -13,6 +13,7 @@ GAMG_OPTIONS = {
     "mg_levels_ksp_type": "richardson",
     "mg_levels_ksp_max_it": 1,
     "mg_levels_pc_type": "sor",
+    "mg_levels_pc_sor_omega": 1 - 1e-9,  # at 1, a block variant takes entries below 1e-14 for zero
     "mg_coarse_sub_pc_factor_zeropivot": 1e-300,  # the default is absolute, so depends on units
 }
 

@@ -1,0 +1,61 @@
+"""Chooses, step by step, how far to solve the cells and the linear system."""
+
+import math
+
+from dolfinx_hybrid.kernels.kernel import Solve
+from dolfinx_hybrid.kernels.law import Law
+
+_LOOSEST = 0.05
+_PATIENCE = 6
+
+
+class Strategy:
+    """Follows one solve.
+
+    Exact cells make the residual the gradient of a convex energy, so a line search always gets
+    on. But near stagnation points it behaves like a root, on which Newton's method crawls. Relaxed
+    cells do not, and so lead until the error stops falling. Then exact ones take a turn.
+
+    Attributes:
+        errors: After each step.
+    """
+
+    def __init__(self, law: Law, rtol: float, may_relax: bool) -> None:
+        self._is_linear, self._rtol = law.is_linear, rtol
+        self._may_relax = may_relax and law.bends_with_u
+        self.errors: list[float] = []
+        self._goal = 5 * _LOOSEST
+        self._best, self._since_best = math.inf, 0
+        self._exact_steps_left, self._turn = 0, _PATIENCE
+
+    def record(self, error: float) -> None:
+        """Note the error after a step."""
+        self.errors.append(error)
+        if self._exact_steps_left:
+            self._exact_steps_left -= 1
+            self._best, self._since_best = math.inf, 0
+        elif error < 0.7 * self._best:
+            self._best, self._since_best = error, 0
+        else:
+            self._since_best += 1
+            if self._since_best == _PATIENCE:
+                self._exact_steps_left, self._turn = self._turn, 2 * self._turn
+
+    @property
+    def solve(self) -> Solve:
+        """How to solve the cells after the coming linear solve."""
+        return Solve.RELAXED if self._may_relax and not self._exact_steps_left else Solve.EXACT
+
+    @property
+    def has_stalled(self) -> bool:
+        """Whether the last two steps achieved little."""
+        return len(self.errors) > 2 and self.errors[-1] > 0.5 * min(self.errors[:-2])
+
+    def linear_goal(self, error: float) -> float:
+        """Solve about as well as a Newton step from this error can be trusted."""
+        final = 0.5 * self._rtol
+        if self._is_linear:
+            return final
+        # What a loose solve leaves in a stagnant cell can keep the error up, so always tighten.
+        self._goal = min(error * min(_LOOSEST, error), 0.2 * self._goal)
+        return max(final, self._goal)
