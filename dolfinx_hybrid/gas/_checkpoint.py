@@ -29,7 +29,7 @@ def save(path: Path, cells: Cells, state: State, conditions: list[str]) -> None:
     table = np.column_stack([state.pressure, state.capacity, state.growth, state.flux])
     header = {
         "mesh": _describe(cells, rows),
-        "rows": int(cells.max(rows)) + 1,
+        "rows": comm.allreduce(int(rows.max(initial=-1)), op=MPI.MAX) + 1,
         "columns": table.shape[1],
         "checksum": _digest(comm, rows, table),
         "conditions": conditions,

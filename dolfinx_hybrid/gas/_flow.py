@@ -23,7 +23,7 @@ from dolfinx_hybrid.gas._records import Ledger, State, Step
 from dolfinx_hybrid.gas._steady import solve_steady
 from dolfinx_hybrid.gas._stepping import Controller, same_time, stops
 
-_BAR = "{percentage:3.0f}%|{bar}| t = {n:.4g} of {total:.4g} s [{elapsed}{postfix}]"
+_BAR = "{percentage:3.0f}%|{bar}| {elapsed}{postfix}"
 
 
 class GasFlow:
@@ -146,7 +146,7 @@ class GasFlow:
         shown = progress is not False and self._model.cells.comm.rank == 0 and targets[-1] > start
         hidden = (False if progress else None) if shown else True
         steps = []
-        with tqdm(total=targets[-1], initial=start, disable=hidden, bar_format=_BAR) as bar:
+        with tqdm(total=1, miniters=0, disable=hidden, bar_format=_BAR) as bar:
             for stop in targets:
                 while self.time < stop and not same_time(self.time, stop):
                     old = self._state
@@ -154,8 +154,9 @@ class GasFlow:
                     self._accept(new)
                     self._bounds.check(old, new, step.dt, 10 * tolerance)
                     steps.append(step)
-                    bar.set_postfix_str(f"dt = {step.dt:.3g} s", refresh=False)
-                    bar.update(step.time - bar.n)
+                    bar.set_postfix_str(f"t = {step.time:.4g} s, dt = {step.dt:.3g} s", False)
+                    bar.n = (step.time - start) / (targets[-1] - start)
+                    bar.update(0)
                     if on_step is not None:
                         on_step(step)
                 if self.time != stop and same_time(self.time, stop):

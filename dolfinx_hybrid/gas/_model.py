@@ -69,7 +69,7 @@ class Model:
         self.boundary = Boundary(cells, bcs, self.problem.spaces.flux)
         self.values = [self._value(index, bc) for index, bc in enumerate(bcs)]
         self.last: np.ndarray | None = None
-        self._is_stale = True
+        self._is_stale, self._x = True, mesh.geometry.x.copy()
 
     def _resistance(self) -> Any:
         """G, from Forchheimer's law times 2 P."""
@@ -101,6 +101,8 @@ class Model:
         """Evaluate and check all data as they are now."""
         inputs = self.inputs
         with on_all_ranks(self.cells.comm):
+            if not np.array_equal(self.cells.mesh.geometry.x, self._x):
+                raise ValueError("The mesh has moved. Move it before the GasFlow is made.")
             for datum in [*inputs.values(), *self.values]:
                 self._is_stale |= datum.refresh()
             if self._is_stale:

@@ -85,7 +85,7 @@ class Controller:
                 self._log(dt, old, "failed")
                 continue
             ratio = self._error(old, new, dt)
-            factor = _SAFETY / np.sqrt(max(ratio, 1e-30))
+            factor = _SAFETY / max(ratio, 1e-30) ** 0.5
             if ratio <= 1 or dt <= trusted * (1 + 1e-9):
                 break
             self._log(dt, old, "was too inexact")
@@ -93,7 +93,7 @@ class Controller:
         # A step that was cut to land on a stop does not hold back the next.
         most = dt if failures else max(_MOST_GROWTH * dt, wish)
         next_dt = min(most, factor * dt) if ratio <= 1 else dt
-        return replace(new, next_dt=float(next_dt)), Step(time, float(dt), count)
+        return replace(new, next_dt=next_dt), Step(time, dt, count)
 
     def _opening(self, old: State, left: float) -> float:
         """The diffusion time of the finest cell, as a shorter step resolves nothing more."""
