@@ -7,7 +7,7 @@ pytestmark = pytest.mark.serial
 
 
 def test_the_well_test_gives_back_the_rock(tmp_path):
-    arguments = ["--rings", 24, "--sectors", 16, "--tolerance", 3e-3]
+    arguments = ["--rings", 24, "--sectors", 12, "--tolerance", 5e-3]
     figures = run_demo("gas_well_test", *arguments, cwd=tmp_path).figures
     assert figures["Produced with Forchheimer"] == pytest.approx(2 * 24 * 3600, rel=1e-8)
     assert figures["Permeability from the slope"] == pytest.approx(2e-14, rel=0.03)

@@ -59,6 +59,7 @@ def test_kidder_flux_with_chosen_steps():
     assert abs(kidder_error(flow, 40)) < 0.01
 
 
+@pytest.mark.serial
 def test_kidder_converges_under_refinement():
     flows = {n: march(kidder(strip("triangle", n)), KIDDER_END, n) for n in (16, 32, 64)}
     coarse, middle, fine = (abs(kidder_error(flow, n)) for n, flow in flows.items())
@@ -66,6 +67,7 @@ def test_kidder_converges_under_refinement():
     assert fine < 0.01
 
 
+@pytest.mark.serial
 def test_kidder_is_first_order_in_dt():
     msh = strip("quadrilateral", 400)
     errors = [kidder_error(march(kidder(msh), KIDDER_END, steps), 400) for steps in (8, 16, 32)]

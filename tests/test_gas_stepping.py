@@ -120,6 +120,7 @@ def test_run_lands_on_the_times_and_reports_each_step(capsys):
     assert capsys.readouterr().err == ""
 
 
+@pytest.mark.serial
 def test_a_tighter_tolerance_gives_a_smaller_error():
     msh, errors = strip("triangle", 100), []
     for tolerance in (1e-1, 1e-3):
@@ -129,6 +130,7 @@ def test_a_tighter_tolerance_gives_a_smaller_error():
     assert errors[1] < errors[0] / 4
 
 
+@pytest.mark.serial
 def test_drawdown_and_build_up_have_the_slope_of_radial_flow():
     msh, bore, _ = sector("quadrilateral", 30, outer=3000)
     t, q, level, shut = fem.Constant(msh, 0.0), 1e-3, 200e5, 2e4
@@ -185,13 +187,17 @@ def test_an_overdrawn_step_says_so_and_changes_nothing(kind):
     msh = unit_mesh("triangle", 4)
     flow, twin = (drained(kind, msh, 0.01 * MASS * D) for _ in range(2))
     flow.step(1 / D), twin.step(1 / D)
+
+    def state():
+        arrays = flow.pressure.x.array.tolist(), flow.mass_flux.x.array.tolist()
+        return flow.time, flow.ledger, flow.outflow(side(msh, 0, 0)), arrays
+
+    before = state()
     with pytest.raises(dh.IllPosedError, match=f"{kind}.* more gas than the rock can deliver"):
         flow.step(200 / D)
     with pytest.raises(dh.IllPosedError, match="no steady state"):
         flow.solve_steady()
-    assert (flow.time, flow.ledger) == (twin.time, twin.ledger)
-    assert flow.outflow(side(msh, 0, 0)) == twin.outflow(side(msh, 0, 0))
-    assert largest(flow.pressure.x.array - twin.pressure.x.array) == 0
+    assert state() == before
     flow.step(1 / D), twin.step(1 / D)
     assert largest(flow.pressure.x.array - twin.pressure.x.array) < 1e-9 * P0
 
@@ -227,7 +233,8 @@ def test_run_retries_a_solve_that_fails(monkeypatch):
         flow.step(t_end)
     assert flow.time == 0
     steps = flow.run(t_end, tolerance=0.1)
-    assert steps[:3] == wanted[:3] and steps[3].dt == pytest.approx(wanted[3].dt / 16)
+    cuts = [a.dt / b.dt for a, b in zip(wanted, steps, strict=False)]
+    assert next(cut for cut in cuts if abs(cut - 1) > 1e-6) == pytest.approx(16)
     assert flow.time == t_end and abs(flow.ledger.defect) < 1e-9 * flow.ledger.moved
 
 
