@@ -11,6 +11,7 @@ from dolfinx.mesh import Mesh
 from dolfinx_hybrid.condensation.data import DataReader
 from dolfinx_hybrid.condensation.grid import Grid
 from dolfinx_hybrid.condensation.numbering import Numbering
+from dolfinx_hybrid.condensation.sparse import Sparse
 from dolfinx_hybrid.condensation.system import CondensedSystem
 from dolfinx_hybrid.conditions import Condition
 from dolfinx_hybrid.events import timed
@@ -36,7 +37,7 @@ class HybridProblem:
         f: The source: a number, Constant, Function or UFL expression. None means zero.
         bcs: `PressureBC`, `FluxBC` and `RateBC`. Boundary facets that none names are closed.
         elimination: What each cell solves for: "auto", "flux", "nested" or "coupled".
-        preconditioner: "auto", "gamg" or "direct".
+        preconditioner: "auto", "gamg", "vertex", "cell", "direct", or a `multigrid.Hierarchy`.
         rtol: The jumps in flux that may remain, relative to the fluxes.
         quadrature_degree: Of all integrals, on cells and on facets. At least 2.
         petsc_options_prefix: Of this problem's options on the command line.
@@ -65,9 +66,8 @@ class HybridProblem:
         jit_options: Mapping[str, Any] | None = None,
     ) -> None:
         _check_choice("elimination", elimination, ["auto", "flux", "nested", "coupled"])
-        if not isinstance(preconditioner, preconditioners.Preconditioner):
-            _check_choice("preconditioner", preconditioner, list(preconditioners.BY_NAME))
-            preconditioner = preconditioners.BY_NAME[preconditioner]()
+        options = Options(petsc_options_prefix, petsc_options)
+        preconditioner = _choose_preconditioner(preconditioner, options)
         if not (isinstance(rtol, Real) and 0 < rtol < 1):
             raise ValueError(f"rtol must be a number between 0 and 1, not {rtol!r}.")
         if not (isinstance(quadrature_degree, Integral) and quadrature_degree >= 2):
@@ -75,9 +75,6 @@ class HybridProblem:
                 f"quadrature_degree must be an integer of at least 2, not {quadrature_degree!r}: "
                 "a lower one cannot integrate the product of two fluxes."
             )
-        options = Options(petsc_options_prefix, petsc_options)
-        if options.chosen("pc_type"):
-            preconditioner = preconditioners.Preconditioner()
         bcs = [bcs] if isinstance(bcs, Condition) else list(bcs)
 
         with timed("SetUp"):
@@ -89,7 +86,7 @@ class HybridProblem:
             compiler = Compiler(grid.comm, jit_options)
             kernel = Kernel(law, tables, compiler, grid.num_cells, grid.cell_nodes)
             reader = DataReader(grid, numbering, tables, compiler, law, f, bcs)
-            self._system = CondensedSystem(grid, numbering, law, kernel, chosen)
+            self._system = CondensedSystem(grid, numbering, law, kernel, Sparse(compiler), chosen)
             self._driver = Driver(Newton(self._system, options, preconditioner, rtol), reader)
             self._driver.needs_strict_storage = elimination == "nested"
             self.mesh: Mesh = mesh
@@ -125,6 +122,15 @@ class HybridProblem:
 def _check_choice(name: str, value: Any, valid: list[str]) -> None:
     if not isinstance(value, str) or value not in valid:
         raise ValueError(f"Unknown {name} {value!r}. Valid are: {', '.join(map(repr, valid))}.")
+
+
+def _choose_preconditioner(choice: Any, options: Options) -> preconditioners.Preconditioner:
+    if not isinstance(choice, preconditioners.Preconditioner):
+        _check_choice("preconditioner", choice, list(preconditioners.BY_NAME))
+        if choice == "auto" and options.chosen("pc_gamg_", "mg_levels_", "mg_coarse_"):
+            choice = "gamg"  # the one that those options describe
+        choice = preconditioners.BY_NAME[choice]()
+    return preconditioners.Preconditioner() if options.chosen("pc_type") else choice
 
 
 def _choose_elimination(name: str, law: Law) -> Elimination:

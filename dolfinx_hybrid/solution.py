@@ -55,7 +55,7 @@ class Fields:
         """The multiplier of each facet, owned and ghost."""
         values = np.zeros(self.grid.num_facets)
         owned = slice(self.grid.num_owned_facets)
-        values[owned] = self._by_dof[self.numbering.facet_dofs[owned]]
+        values[owned] = self._by_dof[self.numbering.entity_dofs[owned]]
         self.grid.facet_exchange.update_ghosts(values)
         return values
 

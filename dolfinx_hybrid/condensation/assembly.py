@@ -1,29 +1,98 @@
-"""The global matrix, as the sum of the cells' matrices."""
+"""Parallel matrices that are sums of dense elements.
+
+PETSc's COO interface does the same, but takes five times as long to find the pattern, and keeps
+twice the memory.
+"""
+
+from typing import NamedTuple
 
 from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
 
+from dolfinx_hybrid.condensation.exchange import Exchange
+from dolfinx_hybrid.condensation.sparse import Sparse
 
-class Assembler:
-    """A matrix whose pattern is found once. Construction and `assemble` are collective.
 
-    Args:
-        comm: The ranks.
-        num_owned: This rank's rows.
-        indices: [cell, n], global; rows and columns with a negative one are left out.
+class Indices(NamedTuple):
+    """The rows, or the columns, of some elements.
+
+    Attributes:
+        local: [element, i]. Owned indices come first.
+        to_global: For each local index; negative to leave it out.
+        num_owned: How many this rank owns.
     """
 
-    def __init__(self, comm: MPI.Comm, num_owned: int, indices: np.ndarray) -> None:
-        indices = indices.astype(PETSc.IntType)
-        width = indices.shape[1]
-        self.matrix = PETSc.Mat().create(comm)
-        self.matrix.setSizes(((num_owned, None), (num_owned, None)))
-        self.matrix.setType(PETSc.Mat.Type.AIJ)
-        rows, columns = np.repeat(indices, width, axis=1), np.tile(indices, (1, width))
-        self.matrix.setPreallocationCOO(rows.ravel(), columns.ravel())
+    local: np.ndarray
+    to_global: np.ndarray
+    num_owned: int
 
-    def assemble(self, cell_matrices: np.ndarray) -> None:
-        """Replace the matrix's values by the sum of these, [cell, n, n]."""
-        self.matrix.setValuesCOO(cell_matrices.ravel(), PETSc.InsertMode.INSERT)
+
+class Assembler:
+    """A matrix whose pattern is found once. Construction and `assemble` are collective."""
+
+    def __init__(self, comm: MPI.Comm, sparse: Sparse, rows: Indices, columns: Indices) -> None:
+        self._sparse, self._width = sparse, columns.local.shape[1]
+        first_column = comm.exscan(columns.num_owned) or 0
+        received = self._plan_exchange(comm, rows, columns)
+        received_rows = received[:, :1] - (comm.exscan(rows.num_owned) or 0)
+
+        # Number the columns as PETSc stores them: owned ones, then the others in global order.
+        ghosts = columns.to_global[columns.num_owned :]
+        named = np.concatenate([ghosts, received[:, 1:].ravel()])
+        renamed = np.where(named < 0, -1, named - first_column)
+        is_far = (named >= 0) & ((renamed < 0) | (renamed >= columns.num_owned))
+        far, position = np.unique(named[is_far], return_inverse=True)
+        renamed[is_far] = columns.num_owned + position
+        owned = np.arange(columns.num_owned, dtype=np.int32)
+        element_columns = np.append(owned, renamed[: len(ghosts)].astype(np.int32)).take(columns.local)
+        element_rows = np.where(rows.local < rows.num_owned, rows.local, -1)
+        if len(received):  # each received row becomes an element of its own
+            padding = np.full((len(received), rows.local.shape[1] - 1), -1)
+            element_rows = np.vstack([element_rows, np.hstack([received_rows, padding])], dtype=np.int32)
+            received_columns = renamed[len(ghosts) :].reshape(-1, self._width)
+            element_columns = np.vstack([element_columns, received_columns], dtype=np.int32)
+
+        shape = (rows.num_owned, columns.num_owned + len(far))
+        pattern = sparse.pattern(element_rows, element_columns, shape, columns.num_owned)
+        slots = pattern.slots.reshape(len(element_rows), rows.local.shape[1], self._width)
+        self._slots = slots[: len(rows.local)].ravel()
+        self._received_slots = slots[len(rows.local) :, 0].ravel()
+        near = len(pattern.indices)
+        self._values = np.zeros(1 + near + len(pattern.far_indices))
+        arrays: tuple = (pattern.starts, pattern.indices, self._values[1 : 1 + near])
+        if comm.size > 1:
+            far_indices = far[pattern.far_indices].astype(PETSc.IntType)
+            arrays = (arrays, (pattern.far_starts, far_indices, self._values[1 + near :]))
+        sizes = ((rows.num_owned, None), (columns.num_owned, None))
+        self.matrix = PETSc.Mat().createAIJWithArrays(sizes, arrays, comm=comm)
+
+    def _plan_exchange(self, comm: MPI.Comm, rows: Indices, columns: Indices) -> np.ndarray:
+        """Send the elements' ghost rows to their owners. Returns [row, its columns...], global."""
+        lines = np.flatnonzero(rows.local >= rows.num_owned)
+        targets = rows.to_global[rows.local.ravel()[lines]]
+        order = np.argsort(targets)[np.count_nonzero(targets < 0) :]
+        self._sent, targets = lines[order], targets[order]
+        counts = np.diff(np.searchsorted(targets, np.cumsum([0, *comm.allgather(rows.num_owned)])))
+        incoming, places = np.empty_like(counts), np.empty_like(counts)
+        comm.Alltoall(counts, incoming)
+        self._num_received = int(incoming.sum())
+        comm.Alltoall((comm.exscan(self._num_received) or 0) + np.cumsum(incoming) - incoming, places)
+        places = np.repeat(places - (np.cumsum(counts) - counts), counts) + np.arange(len(targets))
+        self._exchange = Exchange(comm, self._num_received, places)
+        their_columns = columns.to_global[columns.local[self._sent // rows.local.shape[1]]]
+        return self._send(np.column_stack([targets, their_columns])).astype(np.int64)
+
+    def _send(self, lines: np.ndarray) -> np.ndarray:
+        buffer = np.vstack([np.zeros((self._num_received, lines.shape[1])), lines])
+        self._exchange.gather(buffer)
+        return buffer[: self._num_received]
+
+    def assemble(self, elements: np.ndarray) -> None:
+        """Replace the matrix's values by the sum of these, [element, row, column]."""
+        self._values.fill(0)
+        self._sparse.add_at(self._slots, elements, self._values)
+        received = self._send(elements.reshape(-1, self._width)[self._sent])
+        self._sparse.add_at(self._received_slots, received, self._values)
+        self.matrix.assemble()  # tells PETSc that the values have changed

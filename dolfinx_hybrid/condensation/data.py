@@ -79,7 +79,7 @@ class DataReader:
                 facets = np.flatnonzero(numbering.tags == index)
                 values = self.pressures if isinstance(bc, PressureBC) else self.fluxes
                 values.append(FacetValue(grid, tables, compiler, bc.value, facets, name))
-        inner = ~grid.is_exterior[numbering.prescribed_facets]
+        inner = ~grid.is_exterior[numbering.prescribed_entities]
         self._has_inner_pressure = grid.comm.allreduce(int(inner.sum())) > 0
 
     def at_points(self, value: Any, name: str) -> Coefficients:
@@ -147,5 +147,5 @@ class DataReader:
             np.add.at(total, facets, np.column_stack([mean, np.ones_like(mean)]))
         if self._has_inner_pressure:
             grid.facet_exchange.agree(total)
-        total = total[numbering.prescribed_facets]
+        total = total[numbering.prescribed_entities]
         return total[:, 0] / total[:, 1]

@@ -43,6 +43,7 @@ class Exchange:
     """
 
     def __init__(self, comm: MPI.Comm, num_owned: int, ghosts: np.ndarray) -> None:
+        self.num_owned = num_owned
         self._owned = slice(num_owned)
         self._ghosts = slice(num_owned, num_owned + len(ghosts))
         starts = np.cumsum([0, *comm.allgather(num_owned)])

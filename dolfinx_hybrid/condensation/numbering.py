@@ -7,6 +7,7 @@ from mpi4py import MPI
 
 import numpy as np
 
+from dolfinx_hybrid.condensation.assembly import Indices
 from dolfinx_hybrid.condensation.exchange import Exchange, reduced
 from dolfinx_hybrid.condensation.grid import Grid
 from dolfinx_hybrid.conditions import Condition, FluxBC, PressureBC, RateBC
@@ -42,41 +43,48 @@ def tag_facets(grid: Grid, bcs: Sequence[Condition]) -> np.ndarray:
     return tags
 
 
-class Numbering:
-    """The global unknowns as this rank sees them. Construction is collective.
+class Unknowns:
+    """Global unknowns on one kind of mesh entity, as this rank sees them. Collective.
 
-    Local order: owned unknowns, ghosts, prescribed multipliers. Prescribed ones are not part of
-    the global system, so no linear solver can disturb them.
+    Local order: owned unknowns, ghosts, prescribed values. Prescribed ones are not part of the
+    global system, so no linear solver can disturb them. The entities of a well share one unknown.
 
     Args:
         grid: The mesh.
+        exchange: Of values on the entities.
+        cell_entities: For each padded cell.
+        tags: For each entity, the index of its condition.
         bcs: The conditions.
-        with_cells: Whether each cell's pressure is a global unknown too.
+        with_cells: Whether each cell has an unknown too.
 
     Attributes:
-        tags: For each facet, the index of its condition.
-        facet_dofs: For each facet, its local index; -1 for ghosts that no owned cell touches.
-        cell_dofs: For each padded cell, the local indices of its facets, and then of its pressure.
+        entity_dofs: For each entity, its local index; -1 for ghosts that no owned cell touches.
+        cell_dofs: For each padded cell, the local indices of its entities, and then its own.
         global_indices: For each local index; -1 where prescribed.
-        wells: For each RateBC that names a facet, its position in `bcs` and its local index.
+        prescribed_entities: In the order of their local indices, which begin at `num_free`.
+        wells: For each RateBC that names an entity, its position in `bcs` and its local index.
     """
 
-    def __init__(self, grid: Grid, bcs: Sequence[Condition], with_cells: bool) -> None:
-        comm = grid.comm
-        self.with_cells = with_cells
-        self.tags = tags = tag_facets(grid, bcs)
-        is_prescribed, is_well = (
-            np.array([isinstance(bc, kind) for bc in bcs] + [False])[tags]
-            for kind in (PressureBC, RateBC)
-        )
-        in_use = _in_order_of_cells(grid)
+    def __init__(
+        self,
+        grid: Grid,
+        exchange: Exchange,
+        cell_entities: np.ndarray,
+        tags: np.ndarray,
+        bcs: Sequence[Condition],
+        with_cells: bool = False,
+    ) -> None:
+        comm, own = grid.comm, exchange.num_owned
+        self.tags, self.bcs, self.with_cells = tags, bcs, with_cells
+        is_prescribed, is_well = (self.is_under(kind) for kind in (PressureBC, RateBC))
+        in_use = _in_order_of_cells(cell_entities[: grid.num_cells], len(tags), own)
         free = in_use[~(is_prescribed | is_well)[in_use]]
-        owned, ghosts = free[free < grid.num_owned_facets], free[free >= grid.num_owned_facets]
-        prescribed = in_use[is_prescribed[in_use]]
+        owned, ghosts = free[free < own], free[free >= own]
+        self.prescribed_entities = prescribed = in_use[is_prescribed[in_use]]
 
-        # A well belongs to the first rank that owns one of its facets, and is a ghost on the rest.
+        # A well belongs to the first rank that owns a part of it, and is a ghost on the rest.
         first_rank = np.full(len(bcs), comm.size)
-        first_rank[tags[: grid.num_owned_facets][is_well[: grid.num_owned_facets]]] = comm.rank
+        first_rank[tags[:own][is_well[:own]]] = comm.rank
         first_rank = reduced(comm, first_rank, MPI.MIN)
         own_wells = np.flatnonzero(first_rank == comm.rank)
         ghost_wells = np.flatnonzero((first_rank != comm.rank) & (first_rank < comm.size))
@@ -89,35 +97,54 @@ class Numbering:
         well_dofs = np.full(len(bcs), -1, dtype=np.int32)
         well_dofs[own_wells], well_dofs[ghost_wells] = local[1], local[4]
         self.wells = {index: int(dof) for index, dof in enumerate(well_dofs) if dof >= 0}
-        self.facet_dofs = dofs = np.full(grid.num_facets, -1, dtype=np.int32)
+        self.owned_wells = local[1]
+        self.entity_dofs = dofs = np.full(len(tags), -1, dtype=np.int32)
         dofs[owned], dofs[ghosts], dofs[prescribed] = local[0], local[3], local[5]
         dofs[is_well] = well_dofs[tags[is_well]]
-        self.cell_dofs = dofs.take(grid.cell_facets)
+        self.cell_dofs = dofs.take(cell_entities)
         if with_cells:
             self.cell_dofs = np.column_stack([self.cell_dofs, local[2][grid.cells]])
-        self.prescribed_facets = prescribed
 
-        offset = comm.exscan(self.num_owned) or 0
-        by_facet = dofs + np.float64(offset)
-        grid.facet_exchange.update_ghosts(by_facet)
-        by_well = reduced(
-            comm, np.where(first_rank == comm.rank, well_dofs + np.float64(offset), 0)
+        offset = np.float64(comm.exscan(self.num_owned) or 0)
+        by_entity = dofs + offset
+        exchange.update_ghosts(by_entity)
+        by_well = reduced(comm, np.where(first_rank == comm.rank, well_dofs + offset, 0))
+        self.global_indices = np.arange(int(offset), int(offset) + self.size)
+        self.global_indices[local[3]] = by_entity[ghosts]
+        self.global_indices[local[4]] = by_well[ghost_wells]
+        self.global_indices[local[5]] = -1
+        self.exchange = Exchange(comm, self.num_owned, self.global_indices[starts[3] : starts[5]])
+
+    def is_under(self, kind: type) -> np.ndarray:
+        """For each entity, whether its condition is of this kind."""
+        return np.array([isinstance(bc, kind) for bc in self.bcs] + [False]).take(self.tags)
+
+    def indices(self, local: np.ndarray) -> Indices:
+        """These local indices, as the rows or columns of a matrix."""
+        return Indices(local, self.global_indices, self.num_owned)
+
+
+class Numbering(Unknowns):
+    """The multipliers, and with `with_cells` the cells' pressures. Construction is collective.
+
+    Attributes:
+        boundary_dofs: The owned unknowns on the boundary, and those of wells.
+    """
+
+    def __init__(self, grid: Grid, bcs: Sequence[Condition], with_cells: bool) -> None:
+        tags = tag_facets(grid, bcs)
+        super().__init__(grid, grid.facet_exchange, grid.cell_facets, tags, bcs, with_cells)
+        exterior = self.entity_dofs[grid.is_exterior]
+        self.boundary_dofs = np.union1d(
+            exterior[(exterior >= 0) & (exterior < self.num_owned)], self.owned_wells
         )
-        ghost_indices = np.concatenate([by_facet[ghosts], by_well[ghost_wells]]).astype(np.int64)
-        self.global_indices = np.concatenate(
-            [offset + np.arange(self.num_owned), ghost_indices, np.full(len(prescribed), -1)]
-        )
-        self.exchange = Exchange(comm, self.num_owned, ghost_indices)
-
-        walls = owned[grid.is_exterior[owned]]
-        self.boundary_dofs = np.concatenate([dofs[walls], local[1]])
 
 
-def _in_order_of_cells(grid: Grid) -> np.ndarray:
-    """The facets as the owned cells first touch them, which keeps neighbours close in memory."""
-    touches = grid.cell_facets[: grid.num_cells].ravel()
+def _in_order_of_cells(cell_entities: np.ndarray, count: int, num_owned: int) -> np.ndarray:
+    """The entities as the cells first touch them, which keeps neighbours close in memory."""
+    touches = cell_entities.ravel()
     position = np.arange(len(touches), dtype=np.int32)
-    first = np.full(grid.num_facets, len(touches), dtype=np.int32)
+    first = np.full(count, len(touches), dtype=np.int32)
     np.minimum.at(first, touches, position)
-    untouched = np.flatnonzero(first[: grid.num_owned_facets] == len(touches))
+    untouched = np.flatnonzero(first[:num_owned] == len(touches))
     return np.concatenate([touches[first.take(touches) == position], untouched], dtype=np.int32)

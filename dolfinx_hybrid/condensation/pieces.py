@@ -3,12 +3,11 @@
 from mpi4py import MPI
 
 import numpy as np
-import scipy.sparse
-from scipy.sparse.csgraph import connected_components
 
 from dolfinx_hybrid.condensation.exchange import reduced
 from dolfinx_hybrid.condensation.grid import Grid
 from dolfinx_hybrid.condensation.numbering import Numbering
+from dolfinx_hybrid.condensation.sparse import Sparse
 
 
 class Pieces:
@@ -20,10 +19,10 @@ class Pieces:
         is_enclosed: For each piece, whether no pressure condition touches it.
     """
 
-    def __init__(self, grid: Grid, numbering: Numbering) -> None:
+    def __init__(self, grid: Grid, numbering: Numbering, sparse: Sparse) -> None:
         self._grid = grid
         comm = grid.comm
-        count, local = _local_pieces(numbering.cell_dofs, numbering.size)
+        count, local = sparse.groups(numbering.cell_dofs, numbering.size)
         own = (comm.exscan(count) or 0) + np.arange(count, dtype=np.float64)
         labels = own.copy()
         while comm.size > 1:  # the lowest label spreads across one border between ranks each time
@@ -74,13 +73,3 @@ class Pieces:
         """A position in the piece, for a message. Collective."""
         cell = self.one_cell_each()[piece]
         return max(self._grid.comm.allgather(self._grid.near_cell(cell) if cell >= 0 else ""))
-
-
-def _local_pieces(cell_dofs: np.ndarray, size: int) -> tuple[int, np.ndarray]:
-    """The components of the graph that joins each cell to its unknowns."""
-    cells, width = cell_dofs.shape
-    rows = np.concatenate([np.zeros(size, np.int32), width * np.arange(cells + 1, dtype=np.int32)])
-    edges = (np.ones(cell_dofs.size), cell_dofs.ravel(), rows)
-    graph = scipy.sparse.csr_array(edges, shape=(size + cells, size + cells))
-    count, labels = connected_components(graph, directed=False)
-    return count, labels[:size]

@@ -13,6 +13,7 @@ from dolfinx_hybrid.condensation.exchange import reduced
 from dolfinx_hybrid.condensation.grid import Grid
 from dolfinx_hybrid.condensation.numbering import Numbering
 from dolfinx_hybrid.condensation.pieces import Pieces
+from dolfinx_hybrid.condensation.sparse import Sparse
 from dolfinx_hybrid.errors import ConvergenceError
 from dolfinx_hybrid.events import timed
 from dolfinx_hybrid.kernels.kernel import (
@@ -80,6 +81,7 @@ class CondensedSystem:
     Attributes:
         state: `low` is the point last evaluated, and `cells` the last linearisation.
         sums: [owned unknown, SUMS] at the point last evaluated.
+        diagonal: For each local unknown, that of the matrix last assembled.
         cell_matrices: [cell, n, n] there.
         solved_cells: The cells' unknowns there.
         rest_speed: No slope of G is taken nearer to rest than this.
@@ -91,19 +93,26 @@ class CondensedSystem:
     state: State
 
     def __init__(
-        self, grid: Grid, numbering: Numbering, law: Law, kernel: Kernel, elimination: Elimination
+        self,
+        grid: Grid,
+        numbering: Numbering,
+        law: Law,
+        kernel: Kernel,
+        sparse: Sparse,
+        elimination: Elimination,
     ) -> None:
+        self.sparse = sparse
         self.grid, self.numbering, self.law, self.kernel = grid, numbering, law, kernel
         self.comm = grid.comm
         self.elimination = elimination
-        self.pieces = Pieces(grid, numbering)
+        self.pieces = Pieces(grid, numbering, sparse)
         self.rest_speed = self.start_speed = self.start_pressure = 0.0
-        self._diagonal = np.full(numbering.size, np.inf)
+        self.diagonal = np.full(numbering.size, np.inf)
         self.is_symmetric = True
         dofs = numbering.cell_dofs[: grid.num_cells]
         with timed("Assemble"):
-            indices = numbering.global_indices.take(dofs)
-            self._assembler = Assembler(self.comm, numbering.num_owned, indices)
+            indices = numbering.indices(dofs)
+            self._assembler = Assembler(self.comm, sparse, indices, indices)
         self.matrix: PETSc.Mat = self._assembler.matrix
         self.cell_matrices = np.empty((*dofs.shape, dofs.shape[1]))
         self.solved_cells = np.empty((grid.cell_facets.shape[1] + 1, len(grid.cells)))
@@ -126,7 +135,7 @@ class CondensedSystem:
             arrays |= {"state": self.solved_cells, "matrices": self.cell_matrices}
             outcome = self.kernel.eliminate(
                 numbering.cell_dofs,
-                arrays | {"sums": self.local_sums, "diagonal": self._diagonal},
+                arrays | {"sums": self.local_sums, "diagonal": self.diagonal},
                 elimination=self.elimination,
                 solve=solve,
                 rest_speed=self.rest_speed,
@@ -158,8 +167,8 @@ class CondensedSystem:
             if self._anchors is not None:
                 self._anchor_free_levels(self._anchors)
             self._assembler.assemble(self.cell_matrices)
-            self._diagonal[: len(self.sums)] = self.sums[:, DIAGONAL]
-            self.numbering.exchange.update_ghosts(self._diagonal)
+            self.diagonal[: len(self.sums)] = self.sums[:, DIAGONAL]
+            self.numbering.exchange.update_ghosts(self.diagonal)
 
     def _anchor_free_levels(self, anchors: np.ndarray) -> None:
         """Where nothing fixes a piece's level, tie one unknown down.

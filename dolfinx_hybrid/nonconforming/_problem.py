@@ -15,6 +15,8 @@ from dolfinx_hybrid.condensation.exchange import reduced
 from dolfinx_hybrid.condensation.grid import Grid
 from dolfinx_hybrid.condensation.numbering import Numbering
 from dolfinx_hybrid.condensation.pieces import Pieces
+from dolfinx_hybrid.condensation.sparse import Sparse
+from dolfinx_hybrid.kernels.compiler import Compiler
 from dolfinx_hybrid.conditions import Condition, RateBC
 from dolfinx_hybrid.errors import ConvergenceError
 from dolfinx_hybrid.nonconforming._cells import CellLaw, compile_at
@@ -100,7 +102,7 @@ class NonconformingProblem:
         if any(isinstance(bc, RateBC) for bc in bcs):
             raise ValueError("NonconformingProblem takes no RateBC. Use HybridProblem.")
         numbering = Numbering(grid, bcs, with_cells=False)
-        if R is None and Pieces(grid, numbering).is_enclosed.any():
+        if R is None and Pieces(grid, numbering, Sparse(Compiler(grid.comm))).is_enclosed.any():
             raise ValueError(
                 "Without R, NonconformingProblem needs a PressureBC on each piece of the domain. "
                 "Add one, or use HybridProblem."

@@ -57,6 +57,7 @@ class Krylov:
         ksp.setPreSolve(weakly(self._before))
         ksp.setPostSolve(weakly(self._after))
         ksp.addConvergenceTest(weakly(self._test), prepend=True)
+        options.set_defaults(preconditioner.options())
         preconditioner.attach(ksp.pc, system)
 
     def prepare(self, yardstick: Yardstick, goal: float, remeasure: Callable | None = None) -> None:
@@ -78,7 +79,13 @@ class Krylov:
                 ksp.setPCSide(PETSc.PC.Side.RIGHT)
                 ksp.setFromOptions()
         with timed("Precondition"):
+            if self._preconditioner.reconsider(ksp.pc, self._system):
+                ksp.pc.setType("none")
+                self._options.set_defaults(self._preconditioner.options())
+                self._preconditioner.attach(ksp.pc, self._system)
+                ksp.pc.setFromOptions()
             self._preconditioner.update(ksp.pc, self._system)
+            ksp.setUp()
 
     def forget(self) -> None:
         """Drop what `prepare` was given."""
@@ -104,6 +111,8 @@ class Krylov:
             return reasons.ITERATING
         if ksp.getType() != "cg" and norm <= _GMRES_LIMIT * self._first_norm:
             return reasons.CONVERGED_RTOL
+        if iteration >= self._preconditioner.patience:
+            return reasons.CONVERGED_ITS
         if not norm <= self._look_at:
             return reasons.ITERATING
         residual = ksp.buildResidual(self._residual).array_r

@@ -47,7 +47,6 @@ class Newton:
         snes.setConvergenceTest(weakly(self._test))
         self._connect()
         self.krylov = Krylov(snes.ksp, system, options, preconditioner)
-        options.defaults |= preconditioner.options()
         self._strategy = Strategy(system.law, rtol, may_relax=False)
         self._solve = Solve.EXACT
         self._last: Yardstick | None = None

@@ -12,40 +12,52 @@ from petsc4py import PETSc
 
 
 class Options:
-    """From weakest to strongest: defaults, `petsc_options`, command line, PETSc's own database.
-
-    Attributes:
-        defaults: Those that the solver and the preconditioner add.
-    """
+    """From weakest to strongest: defaults, `petsc_options`, command line, PETSc's own database."""
 
     def __init__(self, prefix: str, given: Mapping[str, Any] | None) -> None:
         if not isinstance(prefix, str) or not re.fullmatch(r"[A-Za-z]\w*", prefix):
             raise ValueError(f'petsc_options_prefix must be a word like "flow_", not {prefix!r}.')
         self.prefix = prefix
-        self.defaults: dict[str, Any] = {}
+        self._defaults: Mapping[str, Any] = {}
+        self._added: list[str] | None = None
         self._given = {key.lstrip("-"): value for key, value in (given or {}).items()}
         self._unchecked = set(self._given)
         self._given |= _from_command_line(prefix)
 
-    def chosen(self, key: str) -> bool:
-        """Whether the user set this option, in any way."""
-        return key in self._given or PETSc.Options(self.prefix).hasName(key)
+    def chosen(self, *beginnings: str) -> bool:
+        """Whether the user set an option that begins like one of these, in any way."""
+        theirs = set(PETSc.Options(self.prefix).getAll()).difference(self._added or ())
+        return any(key.startswith(beginnings) for key in theirs.union(self._given))
+
+    def set_defaults(self, defaults: Mapping[str, Any]) -> None:
+        """Replace the defaults, also in the middle of a solve."""
+        self._defaults = defaults
+        if self._added is not None:
+            self._withdraw()
+            self._add()
 
     @contextmanager
     def in_database(self) -> Iterator[None]:
         """Hold the options in PETSc's database, where inner solvers look for them mid-solve."""
-        database = PETSc.Options(self.prefix)
-        options = (self.defaults | self._given).items()
-        added = {key: value for key, value in options if not database.hasName(key)}
         try:
-            for key, value in added.items():
-                database[key] = value
+            self._add()
             yield
         finally:
-            used = PETSc.Options().used
-            self._unchecked = {k for k in self._unchecked & set(added) if not used(self.prefix + k)}
-            for key in added:
-                del database[key]
+            self._withdraw()
+
+    def _add(self) -> None:
+        database = PETSc.Options(self.prefix)
+        theirs, options = database.getAll(), {**self._defaults, **self._given}
+        self._added = [key for key in options if key not in theirs]
+        for key in self._added:
+            database[key] = options[key]
+
+    def _withdraw(self) -> None:
+        database, added = PETSc.Options(), self._added or []
+        self._unchecked = {k for k in added if k in self._unchecked and not database.used(self.prefix + k)}
+        for key in added:
+            del database[self.prefix + key]
+        self._added = None
 
     def warn_of_unused(self) -> None:
         """Call once every solver has been set up. Warns once."""

@@ -1,5 +1,6 @@
 """What the Krylov solver expects of a preconditioner."""
 
+import math
 from typing import Any
 
 from petsc4py import PETSc
@@ -8,9 +9,15 @@ from dolfinx_hybrid.condensation.system import CondensedSystem
 
 
 class Preconditioner:
-    """Leaves the PC as the user's options make it. All methods are collective."""
+    """Leaves the PC as the user's options make it. All methods are collective.
+
+    Attributes:
+        is_exact: Whether it needs no Krylov method around it.
+        patience: The iterations after which a solve is cut short, so that it can `reconsider`.
+    """
 
     is_exact = False
+    patience = math.inf
 
     def options(self) -> dict[str, Any]:
         """Default PETSc options."""
@@ -18,6 +25,10 @@ class Preconditioner:
 
     def attach(self, pc: PETSc.PC, system: CondensedSystem) -> None:
         """Set the PC up, before options are read."""
+
+    def reconsider(self, pc: PETSc.PC, system: CondensedSystem) -> bool:
+        """Called before `update`. True if `options` and `attach` must be applied anew."""
+        return False
 
     def update(self, pc: PETSc.PC, system: CondensedSystem) -> None:
         """Called after each assembly."""

@@ -1,0 +1,80 @@
+/* Sparse patterns and sums. INDEX is PETSc's integer type. A negative index means "leave out". */
+#include <stdint.h>
+
+/* The compressed rows of a sum of dense elements, each `height` by `width`, in two blocks: the
+ * columns below `split`, and the rest. `slots` gets the position of each element's entry in the
+ * values of both blocks, laid end to end, or -1. All counters and `position` start at zero. */
+void find_pattern(int64_t elements, int height, int width, const int32_t *rows,
+                  const int32_t *columns, int num_rows, int split, int32_t *ends, int32_t *touching,
+                  int32_t *position, int32_t *found, INDEX *starts, INDEX *indices,
+                  INDEX *far_starts, INDEX *far_indices, int32_t *slots)
+{
+  const int64_t lines = elements * height;
+  for (int64_t line = 0; line < lines; line++)
+    if (rows[line] >= 0) ends[rows[line] + 1]++;
+  for (int row = 0; row < num_rows; row++) ends[row + 1] += ends[row];
+  for (int64_t line = 0; line < lines; line++) {
+    if (rows[line] >= 0) touching[ends[rows[line]]++] = line;
+    else for (int j = 0; j < width; j++) slots[line * width + j] = -1;
+  }
+
+  /* A column's position is -1 once found in this row, then its slot: n, or -2 - n if far. */
+  int32_t near = 0, far = 0;
+  for (int row = 0, first = 0; row < num_rows; first = ends[row++]) {
+    int count = 0;
+    for (int t = first; t < ends[row]; t++) {
+      const int32_t *element = columns + (int64_t)(touching[t] / height) * width;
+      for (int j = 0; j < width; j++)
+        if (element[j] >= 0 && position[element[j]] != -1) {
+          position[element[j]] = -1;
+          found[count++] = element[j];
+        }
+    }
+    for (int gap = count > 64 ? count / 3 : 1; gap; gap = (gap + 1) / 3) /* Shell sort */
+      for (int i = gap; i < count; i++) {
+        const int32_t column = found[i];
+        int k = i;
+        for (; k >= gap && found[k - gap] > column; k -= gap) found[k] = found[k - gap];
+        found[k] = column;
+      }
+    for (int i = 0; i < count; i++) {
+      if (found[i] < split) indices[near] = found[i], position[found[i]] = near++;
+      else far_indices[far] = found[i] - split, position[found[i]] = -2 - far++;
+    }
+    starts[row + 1] = near;
+    far_starts[row + 1] = far;
+    for (int t = first; t < ends[row]; t++) {
+      const int32_t *element = columns + (int64_t)(touching[t] / height) * width;
+      for (int j = 0; j < width; j++)
+        slots[(int64_t)touching[t] * width + j] = element[j] < 0 ? -1 : position[element[j]];
+    }
+  }
+  for (int64_t k = 0; far && k < lines * width; k++)
+    if (slots[k] < -1) slots[k] = near - 2 - slots[k];
+}
+
+/* `totals` has a spare entry before its first, for what is left out. */
+void add_at(int64_t count, const int32_t *slots, const double *values, double *totals)
+{
+  for (int64_t k = 0; k < count; k++) totals[slots[k]] += values[k];
+}
+
+static int32_t root_of(int32_t *parent, int32_t i)
+{
+  while (parent[i] != i) i = parent[i] = parent[parent[i]];
+  return i;
+}
+
+/* Numbers the groups of indices that the elements connect, by union-find. Returns how many. */
+int label_groups(int64_t elements, int width, const int32_t *indices, int size, int32_t *labels)
+{
+  for (int i = 0; i < size; i++) labels[i] = i;
+  for (int64_t e = 0; e < elements; e++)
+    for (int j = 1; j < width; j++) {
+      const int32_t a = root_of(labels, indices[e * width]), b = root_of(labels, indices[e * width + j]);
+      labels[a < b ? b : a] = a < b ? a : b;
+    }
+  int count = 0;
+  for (int i = 0; i < size; i++) labels[i] = labels[i] == i ? count++ : labels[labels[i]];
+  return count;
+}

@@ -1,0 +1,68 @@
+"""The routines of `sparse.c`, called with NumPy arrays."""
+
+import ctypes
+from importlib import resources
+from typing import NamedTuple
+
+from petsc4py import PETSc
+
+import numpy as np
+
+from dolfinx_hybrid.kernels.compiler import Compiler
+
+
+class Pattern(NamedTuple):
+    """Compressed rows in two blocks, and where each element's entries go."""
+
+    starts: np.ndarray
+    indices: np.ndarray
+    far_starts: np.ndarray
+    far_indices: np.ndarray
+    slots: np.ndarray
+
+
+class Sparse:
+    """Construction is collective; the methods are not."""
+
+    def __init__(self, compiler: Compiler) -> None:
+        source = (resources.files(__package__) / "sparse.c").read_text()
+        self._library = compiler.library(f"#define INDEX {np.dtype(PETSc.IntType)}_t\n{source}")
+
+    def pattern(
+        self, rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int], split: int
+    ) -> Pattern:
+        """Of the sum of elements with these [element, row] and [element, column] indices."""
+        rows, columns = (np.ascontiguousarray(a, dtype=np.int32) for a in (rows, columns))
+        entries = rows.size * columns.shape[1]
+        if entries >= 2**31:
+            raise MemoryError("One rank holds too many cells. Use more ranks.")
+        scratch = [np.zeros(n, np.int32) for n in (shape[0] + 1, rows.size, shape[1], shape[1])]
+        # Untouched pages cost nothing, so allow for the most that there could be.
+        blocks = [np.zeros(n, PETSc.IntType) for n in (shape[0] + 1, entries) * 2]
+        slots = np.empty(entries, np.int32)
+        self._library.find_pattern(
+            ctypes.c_int64(len(rows)),
+            rows.shape[1],
+            columns.shape[1],
+            rows.ctypes,
+            columns.ctypes,
+            shape[0],
+            split,
+            *(array.ctypes for array in (*scratch, *blocks, slots)),
+        )
+        starts, indices, far_starts, far_indices = blocks
+        return Pattern(starts, indices[: starts[-1]], far_starts, far_indices[: far_starts[-1]], slots)
+
+    def add_at(self, slots: np.ndarray, values: np.ndarray, totals: np.ndarray) -> None:
+        """Add each value to `totals[1 + slot]`."""
+        values = np.ascontiguousarray(values, dtype=np.float64).reshape(slots.shape)
+        past_spare = ctypes.c_void_p(totals.ctypes.data + totals.itemsize)
+        self._library.add_at(ctypes.c_int64(len(slots)), slots.ctypes, values.ctypes, past_spare)
+
+    def groups(self, elements: np.ndarray, size: int) -> tuple[int, np.ndarray]:
+        """How many groups the indices below `size` form, joined by elements, and their labels."""
+        elements, labels = np.ascontiguousarray(elements, np.int32), np.empty(size, np.int32)
+        count = self._library.label_groups(
+            ctypes.c_int64(len(elements)), elements.shape[1], elements.ctypes, size, labels.ctypes
+        )
+        return count, labels

@@ -1,0 +1,47 @@
+"""Two levels: a smoother on the multipliers, and GAMG on a smaller auxiliary space."""
+
+import os, json
+from abc import ABC, abstractmethod
+from typing import Any
+
+from petsc4py import PETSc
+
+from dolfinx_hybrid.condensation.system import CondensedSystem
+from dolfinx_hybrid.solvers.preconditioners.gamg import SOR, Gamg
+
+
+class Auxiliary(Gamg, ABC):
+    """PCMG of two levels. The inner GAMG's options have the prefix `mg_coarse_`."""
+
+    def options(self) -> dict[str, Any]:
+        """Those of the smoother and of the inner GAMG."""
+        inner = {f"mg_coarse_{key}": value for key, value in super().options().items()}
+        return SOR | inner | {"mg_coarse_ksp_type": "preonly", "mg_coarse_pc_type": "gamg"} | json.loads(os.environ.get("AO", "{}"))
+
+    @abstractmethod
+    def _create(self, system: CondensedSystem) -> tuple[PETSc.Mat, PETSc.Mat]:
+        """The prolongation and the auxiliary matrix, the latter still without values."""
+
+    @abstractmethod
+    def _fill(self, system: CondensedSystem) -> None:
+        """Give both their values for the current Jacobian."""
+
+    def attach(self, pc: PETSc.PC, system: CondensedSystem) -> None:
+        """Make the two levels."""
+        if system.numbering.with_cells:
+            raise ValueError(
+                'This preconditioner is for multipliers alone. With elimination="flux", use "auto", '
+                '"gamg" or "direct".'
+            )
+        prolongation, coarse = self._create(system)
+        pc.setType("mg")
+        pc.setReusePreconditioner(False)
+        pc.setMGLevels(2)
+        pc.setMGInterpolation(1, prolongation)
+        pc.getMGCoarseSolve().setOperators(coarse)
+
+    def update(self, pc: PETSc.PC, system: CondensedSystem) -> None:
+        """The smoother always sees the current matrix, and the auxiliary level may lag."""
+        if pc.getType() == "mg":
+            if self._renew(pc.getMGCoarseSolve().pc, system):
+                self._fill(system)

@@ -1,0 +1,107 @@
+"""The auxiliary space of cell pressures, with two-point fluxes between them."""
+
+import os, json
+from typing import Any
+
+from petsc4py import PETSc
+
+import numpy as np
+
+from dolfinx_hybrid.condensation.assembly import Assembler, Indices
+from dolfinx_hybrid.condensation.exchange import reduced
+from dolfinx_hybrid.condensation.system import CondensedSystem
+from dolfinx_hybrid.solvers.preconditioners.auxiliary import Auxiliary
+
+
+class Cell(Auxiliary):
+    """For quadrilaterals and hexahedra, whatever the contrast and the anisotropy along the grid.
+
+    With each cell's flux mass matrix replaced by a diagonal one, the multipliers can be eliminated
+    in place of the pressures. That leaves an M-matrix on the cells and the wells, and a facet takes
+    the mean of its cells, weighted by their conductances.
+    """
+
+    def _create(self, system: CondensedSystem) -> tuple[PETSc.Mat, PETSc.Mat]:
+        grid, numbering, comm = system.grid, system.numbering, system.comm
+        count = grid.num_cells
+        self._dofs = dofs = numbering.cell_dofs[:count]
+        sharing = self._sum_on_facets(system, np.ones(dofs.shape))
+        sharing[list(numbering.wells.values())] = 0
+        if dofs.shape[1] != 2 * grid.mesh.topology.dim or not self.suits(system):
+            raise ValueError(
+                'preconditioner="cell" needs quadrilaterals or hexahedra, with at most two at a '
+                'facet. Use "auto".'
+            )
+        self._is_inner = (sharing == 2).take(dofs) & (dofs < numbering.num_free)
+        self._is_closed = (sharing == 1).take(dofs) & (dofs < numbering.num_free)
+
+        # Local indices: cells, owned wells, then all wells and each cell's neighbours as ghosts.
+        num_owned = count + len(numbering.owned_wells)
+        own = (comm.exscan(num_owned) or 0) + np.arange(num_owned)
+        beyond = self._sum_on_facets(system, np.broadcast_to(own[:count, None], dofs.shape))
+        beyond[numbering.owned_wells] = own[count:]
+        numbering.exchange.update_ghosts(beyond)
+        wells = np.array(list(numbering.wells.values()), dtype=np.int32)
+        self._at_well = np.isin(dofs, wells)
+        neighbours = beyond.take(dofs).astype(np.int64)
+        neighbours = np.where(self._is_inner, neighbours - own[:count, None], neighbours)
+        local = neighbours - (own[0] if num_owned else 0)
+        is_ghost = (local < 0) | (local >= num_owned)
+        is_linked = self._is_inner | self._at_well
+        ghosts = neighbours[is_ghost & is_linked]
+        local[is_ghost & is_linked] = num_owned + np.arange(len(ghosts))
+        local[~is_linked] = num_owned + len(ghosts)
+        to_global = np.concatenate([own, ghosts, [-1]])
+
+        # A row for each cell, and for each facet of a well a share of the well's row.
+        cells = np.arange(count)
+        well_cells = np.nonzero(self._at_well)[0]
+        columns = np.full((count + len(well_cells), 1 + dofs.shape[1]), len(to_global) - 1, np.int32)
+        columns[:count, 0], columns[:count, 1:] = cells, local
+        columns[count:, 0], columns[count:, 1] = local[self._at_well], well_cells
+        rows = Indices(columns[:, :1].copy(), to_global, num_owned)
+        self._coarse = Assembler(comm, system.sparse, rows, rows._replace(local=columns))
+
+        well_rows = np.repeat(numbering.owned_wells[:, None], dofs.shape[1], axis=1)
+        sources = rows._replace(local=np.arange(num_owned, dtype=np.int32)[:, None])
+        targets = numbering.indices(np.vstack([dofs, well_rows]))
+        self._prolongation = Assembler(comm, system.sparse, targets, sources)
+        return self._prolongation.matrix, self._coarse.matrix
+
+    @classmethod
+    def suits(cls, system: CondensedSystem) -> bool:
+        """Whether no facet has more than two cells, as where surfaces meet. Collective."""
+        topology = system.grid.mesh.topology
+        sharing = np.bincount(
+            system.grid.cell_facets[: system.grid.num_cells].ravel(), minlength=system.grid.num_facets
+        ).astype(np.float64)
+        if topology.dim == system.grid.mesh.geometry.dim:
+            return True
+        return not reduced(system.comm, (system.grid.facet_exchange.agree(sharing) > 2).sum())
+
+    def _sum_on_facets(self, system: CondensedSystem, values: np.ndarray) -> np.ndarray:
+        totals = np.zeros(1 + system.numbering.size)
+        system.sparse.add_at(self._dofs.ravel(), values, totals)
+        return system.numbering.exchange.agree(totals[1:])
+
+    def _fill(self, system: CondensedSystem) -> None:
+        matrices, dofs = system.cell_matrices, self._dofs
+        count, width = dofs.shape
+        # Twice the conductance from one facet to the opposite one, which storage does not change.
+        across = np.einsum("cii->ci", matrices) - np.einsum("cii->ci", matrices[:, :, ::-1])
+        weights = np.abs(across + across[:, ::-1]) / 2 + 1e-300
+        inner = 3 * weights.sum(axis=1)  # from the cell's pressure to all its facets, in RT0
+        stored = np.clip(np.einsum("cij->c", matrices), 0, (1 - 1e-6) * inner)
+        storage = stored * (inner / (inner - stored))
+
+        in_series = 1 / self._sum_on_facets(system, 1 / weights).take(dofs)
+        links = np.where(self._is_inner, in_series, np.where(self._is_closed, 0, weights))
+        well_links = weights[self._at_well]
+        rows = np.zeros((count + len(well_links), 1 + width))
+        rows[:count, 0], rows[:count, 1:] = links.sum(axis=1) + storage, -links
+        rows[count:, 0], rows[count:, 1] = well_links, -well_links
+        self._coarse.assemble(rows)
+
+        shares = np.where(self._at_well, 0, weights / self._sum_on_facets(system, weights).take(dofs))
+        ones = np.full((len(system.numbering.owned_wells), width), 1 / width)
+        self._prolongation.assemble(np.vstack([shares, ones]))

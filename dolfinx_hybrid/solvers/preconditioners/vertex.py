@@ -1,0 +1,67 @@
+"""The auxiliary space of continuous functions with values at the vertices."""
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+import basix
+import numpy as np
+
+from dolfinx_hybrid.condensation.assembly import Assembler
+from dolfinx_hybrid.condensation.exchange import Exchange
+from dolfinx_hybrid.condensation.numbering import NO_CONDITION, Unknowns
+from dolfinx_hybrid.condensation.system import CondensedSystem
+from dolfinx_hybrid.conditions import PressureBC, RateBC
+from dolfinx_hybrid.solvers.preconditioners.auxiliary import Auxiliary
+
+
+class Vertex(Auxiliary):
+    """A facet takes the mean of its vertices. Best for simplices and moderate coefficients."""
+
+    def _create(self, system: CondensedSystem) -> tuple[PETSc.Mat, PETSc.Mat]:
+        grid, facets = system.grid, system.numbering
+        corners = np.array(basix.topology(grid.mesh.basix_cell())[-2])
+        vertices = _number_vertices(system, corners)
+        owned = vertices.indices(vertices.cell_dofs[: grid.num_cells])
+        self._coarse = Assembler(grid.comm, system.sparse, owned, owned)
+
+        # The Galerkin product, cell by cell, is far cheaper than that of assembled matrices.
+        mean = np.zeros((len(corners), owned.local.shape[1]))
+        np.put_along_axis(mean, corners, 1 / corners.shape[1], axis=1)
+        self._galerkin = np.kron(mean, mean)
+        self._elements = np.empty((grid.num_cells, self._galerkin.shape[1]))
+
+        # Any one of a facet's cells knows its vertices. A well's facets all have the well's.
+        columns = np.full((facets.size, corners.shape[1]), vertices.size, dtype=np.int32)
+        for side, its_corners in enumerate(corners):
+            for k, corner in enumerate(its_corners):
+                columns[facets.cell_dofs[:, side], k] = vertices.cell_dofs[:, corner]
+        for index, dof in facets.wells.items():
+            columns[dof] = vertices.wells.get(index, vertices.size)
+        rows = facets.indices(np.arange(facets.num_owned, dtype=np.int32)[:, None])
+        to_global = np.append(vertices.global_indices, -1)
+        targets = vertices.indices(columns[: facets.num_owned])._replace(to_global=to_global)
+        prolongation = Assembler(grid.comm, system.sparse, rows, targets)
+        prolongation.assemble(np.full(targets.local.shape, 1 / corners.shape[1]))
+        return prolongation.matrix, self._coarse.matrix
+
+    def _fill(self, system: CondensedSystem) -> None:
+        flat = system.cell_matrices.reshape(-1, len(self._galerkin))
+        self._coarse.assemble(np.matmul(flat, self._galerkin, out=self._elements))
+
+
+def _number_vertices(system: CondensedSystem, corners: np.ndarray) -> Unknowns:
+    """The vertices of prescribed facets are prescribed, and those of a well share one unknown."""
+    grid, facets, topology = system.grid, system.numbering, system.grid.mesh.topology
+    index_map = topology.index_map(0)
+    exchange = Exchange(grid.comm, index_map.size_local, index_map.ghosts)
+    by_cell = topology.connectivity(topology.dim, 0).array.reshape(-1, corners.max() + 1)
+    by_cell = by_cell.take(grid.cells, axis=0)
+    tags = np.full(index_map.size_local + index_map.num_ghosts, NO_CONDITION, dtype=np.int32)
+    for kind in (RateBC, PressureBC):
+        cells, sides = grid.sides(np.flatnonzero(facets.is_under(kind)))
+        marks = np.full(len(tags), float(NO_CONDITION))
+        named = facets.tags[grid.cell_facets[cells, sides]]
+        marks[by_cell[cells[:, None], corners[sides]]] = named[:, None]
+        exchange.agree(marks, MPI.MAX)
+        tags[marks != NO_CONDITION] = marks[marks != NO_CONDITION]
+    return Unknowns(grid, exchange, by_cell, tags, facets.bcs)
