@@ -1,7 +1,9 @@
-"""PETSc log events and the package's logger."""
+"""What the package tells the user: PETSc log events, progress and warnings."""
 
 import functools
 import logging
+import os
+import warnings
 
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -19,3 +21,8 @@ def log(comm: MPI.Comm, level: int, message: str, *arguments: object) -> None:
     """Log on rank 0."""
     if comm.rank == 0:
         _logger.log(level, message, *arguments)
+
+
+def warn(message: str) -> None:
+    """Warn, pointing at the user's line."""
+    warnings.warn(message, stacklevel=2, skip_file_prefixes=(os.path.dirname(__file__) + os.sep,))

@@ -15,11 +15,12 @@ from dolfinx_hybrid.condensation.sparse import Sparse
 from dolfinx_hybrid.condensation.system import CondensedSystem
 from dolfinx_hybrid.conditions import Condition
 from dolfinx_hybrid.events import timed
+from dolfinx_hybrid.fields import Fields
 from dolfinx_hybrid.kernels.compiler import Compiler
-from dolfinx_hybrid.kernels.kernel import Elimination, Kernel
-from dolfinx_hybrid.kernels.law import Law, Storage
+from dolfinx_hybrid.kernels.kernel import Kernel
+from dolfinx_hybrid.kernels.law import Elimination, Law, Storage
 from dolfinx_hybrid.kernels.tables import Tables
-from dolfinx_hybrid.solution import Fields, Solution
+from dolfinx_hybrid.solution import Solution
 from dolfinx_hybrid.solvers import preconditioners
 from dolfinx_hybrid.solvers.driver import Driver
 from dolfinx_hybrid.solvers.newton import Newton
@@ -84,11 +85,11 @@ class HybridProblem:
             tables = Tables(mesh.ufl_domain().ufl_coordinate_element(), int(quadrature_degree))
             numbering = Numbering(grid, bcs, with_cells=chosen == Elimination.FLUX)
             compiler = Compiler(grid.comm, jit_options)
-            kernel = Kernel(law, tables, compiler, grid.num_cells, grid.cell_nodes)
+            kernel = Kernel(law, chosen, tables, compiler, grid.num_cells, grid.cell_nodes)
             reader = DataReader(grid, numbering, tables, compiler, law, f, bcs)
-            self._system = CondensedSystem(grid, numbering, law, kernel, Sparse(compiler), chosen)
-            self._driver = Driver(Newton(self._system, options, preconditioner, rtol), reader)
-            self._driver.needs_strict_storage = elimination == "nested"
+            self._system = CondensedSystem(grid, numbering, law, kernel, Sparse(compiler))
+            newton = Newton(self._system, options, preconditioner, rtol)
+            self._driver = Driver(newton, reader, needs_strict_storage=elimination == "nested")
             self.mesh: Mesh = mesh
             self.spaces: Spaces = Spaces(mesh)
             self._fields = Fields(grid, numbering, tables, self.spaces)

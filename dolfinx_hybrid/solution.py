@@ -1,7 +1,5 @@
 """What a solve gives back."""
 
-from weakref import WeakKeyDictionary
-
 from mpi4py import MPI
 
 import numpy as np
@@ -10,72 +8,9 @@ from dolfinx import fem
 
 from dolfinx_hybrid.condensation.boundary import area_vectors
 from dolfinx_hybrid.condensation.exchange import reduced
-from dolfinx_hybrid.condensation.grid import Grid
-from dolfinx_hybrid.condensation.numbering import NO_CONDITION, Numbering
-from dolfinx_hybrid.condensation.system import CondensedSystem, State
+from dolfinx_hybrid.condensation.numbering import NO_CONDITION
 from dolfinx_hybrid.errors import on_all_ranks
-from dolfinx_hybrid.kernels.tables import Tables
-from dolfinx_hybrid.reconstruction.flux import FluxReconstruction
-from dolfinx_hybrid.reconstruction.pressure import PressureReconstruction
-from dolfinx_hybrid.spaces import Spaces
-
-
-class Fields:
-    """A problem's Functions, and its last good solution as arrays. All methods are collective.
-
-    Attributes:
-        outflows: [facet of the cell, owned cell], the outward fluxes.
-        pressures: For each owned cell.
-    """
-
-    def __init__(self, grid: Grid, numbering: Numbering, tables: Tables, spaces: Spaces) -> None:
-        self.grid, self.numbering, self.tables, self.spaces = grid, numbering, tables, spaces
-        self.u = fem.Function(spaces.flux, name="flux")
-        self.p = fem.Function(spaces.pressure, name="pressure")
-        self._multiplier: fem.Function | None = None
-
-    def update(self, system: CondensedSystem, state: State) -> None:
-        """Take this solution."""
-        owned, data = slice(self.grid.num_cells), system.data
-        self._by_dof = state.high
-        self.outflows, self.pressures = state.cells[:-1, owned], state.cells[-1, owned]
-        self.orientation = data.orientation[owned]
-        self.supply = (data.source - system.stored(state.cells[-1]))[owned]
-        dofs = self.spaces.flux.dofmap.list[owned]
-        for side, outflow in enumerate(self.outflows):
-            coefficients = outflow * self.orientation / self.tables.basix_outflow[side]
-            self.u.x.array[dofs[:, side]] = coefficients
-        self.p.x.array[self.spaces.pressure.dofmap.list[owned, 0]] = self.pressures
-        self.u.x.scatter_forward()
-        self.p.x.scatter_forward()
-        if self._multiplier is not None:
-            self._fill(self._multiplier)
-
-    def facet_pressures(self) -> np.ndarray:
-        """The multiplier of each facet, owned and ghost."""
-        values = np.zeros(self.grid.num_facets)
-        owned = slice(self.grid.num_owned_facets)
-        values[owned] = self._by_dof[self.numbering.entity_dofs[owned]]
-        self.grid.facet_exchange.update_ghosts(values)
-        return values
-
-    def multiplier(self) -> fem.Function:
-        """Made on first use, as the facet submesh is dear."""
-        if self._multiplier is None:
-            self._multiplier = fem.Function(self.spaces.multiplier, name="multiplier")
-            self._fill(self._multiplier)
-        return self._multiplier
-
-    def _fill(self, multiplier: fem.Function) -> None:
-        dofs = self.spaces.multiplier.dofmap.list[:, 0]
-        cells = np.arange(len(dofs), dtype=np.int32)
-        facets = self.spaces.entity_map.sub_topology_to_topology(cells, inverse=False)
-        multiplier.x.array[dofs] = self.facet_pressures()[facets]
-
-
-# Made on first use, and shared by all solutions of a problem for as long as it lives.
-_PRESSURES: WeakKeyDictionary[Fields, PressureReconstruction] = WeakKeyDictionary()
-_FLUXES: WeakKeyDictionary[Fields, FluxReconstruction] = WeakKeyDictionary()
+from dolfinx_hybrid.fields import Fields
 
 
 class Solution:
@@ -124,11 +59,11 @@ class Solution:
         """The mean pressure over these facets, such as those of a `RateBC`. Collective."""
         fields, grid = self._fields, self._fields.grid
         cells, sides = grid.sides(np.flatnonzero(grid.marked(facets, "facets")))
-        facets = grid.cell_facets[cells, sides]
+        named = grid.cell_facets[cells, sides]
         vectors = area_vectors(grid, fields.tables, cells, sides)
         areas = fields.tables.facet_weights @ np.linalg.norm(vectors, axis=-1)
-        areas /= np.where(grid.is_exterior[facets], 1, 2)
-        total, area = reduced(grid.comm, [areas @ fields.facet_pressures()[facets], areas.sum()])
+        areas /= np.where(grid.is_exterior[named], 1, 2)
+        total, area = reduced(grid.comm, [areas @ fields.facet_pressures()[named], areas.sum()])
         if area == 0:
             raise ValueError("mean_pressure needs a facet, but no rank names one.")
         return float(total / area)
@@ -147,9 +82,7 @@ class Solution:
         cell. All calls give Functions of one space.
         """
         fields = self._fields
-        if fields not in _PRESSURES:
-            _PRESSURES[fields] = PressureReconstruction(fields.grid, fields.tables)
-        return _PRESSURES[fields](fields.pressures, fields.facet_pressures())
+        return fields.pressure_reconstruction(fields.pressures, fields.facet_pressures())
 
     def conforming_flux(self) -> fem.Function:
         """The flux as a new Function in DOLFINx's `("RT", 1)`. Collective.
@@ -162,9 +95,7 @@ class Solution:
                 the mesh is a surface that branches, or whose cells face opposite ways.
         """
         fields = self._fields
-        if fields not in _FLUXES:
-            _FLUXES[fields] = FluxReconstruction(fields.grid, fields.tables, fields.numbering.tags)
-        return _FLUXES[fields](fields.outflows, fields.orientation)
+        return fields.flux_reconstruction(fields.outflows, fields.orientation)
 
     def __repr__(self) -> str:
         mesh = self._fields.grid.mesh

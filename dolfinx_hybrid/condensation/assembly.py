@@ -14,6 +14,8 @@ import numpy as np
 from dolfinx_hybrid.condensation.exchange import Exchange
 from dolfinx_hybrid.condensation.sparse import Sparse
 
+_ELEMENTS_AT_ONCE = 1 << 12  # so that transformed ones stay in the cache
+
 
 class Indices(NamedTuple):
     """The rows, or the columns, of some elements.
@@ -33,7 +35,8 @@ class Assembler:
     """A matrix whose pattern is found once. Construction and `assemble` are collective."""
 
     def __init__(self, comm: MPI.Comm, sparse: Sparse, rows: Indices, columns: Indices) -> None:
-        self._sparse, self._width = sparse, columns.local.shape[1]
+        self._sparse = sparse
+        self._height, self._width = rows.local.shape[1], columns.local.shape[1]
         first_column = comm.exscan(columns.num_owned) or 0
         received = self._plan_exchange(comm, rows, columns)
         received_rows = received[:, :1] - (comm.exscan(rows.num_owned) or 0)
@@ -46,11 +49,15 @@ class Assembler:
         far, position = np.unique(named[is_far], return_inverse=True)
         renamed[is_far] = columns.num_owned + position
         owned = np.arange(columns.num_owned, dtype=np.int32)
-        element_columns = np.append(owned, renamed[: len(ghosts)].astype(np.int32)).take(columns.local)
+        element_columns = np.append(owned, renamed[: len(ghosts)].astype(np.int32)).take(
+            columns.local
+        )
         element_rows = np.where(rows.local < rows.num_owned, rows.local, -1)
         if len(received):  # each received row becomes an element of its own
             padding = np.full((len(received), rows.local.shape[1] - 1), -1)
-            element_rows = np.vstack([element_rows, np.hstack([received_rows, padding])], dtype=np.int32)
+            element_rows = np.vstack(
+                [element_rows, np.hstack([received_rows, padding])], dtype=np.int32
+            )
             received_columns = renamed[len(ghosts) :].reshape(-1, self._width)
             element_columns = np.vstack([element_columns, received_columns], dtype=np.int32)
 
@@ -78,21 +85,39 @@ class Assembler:
         incoming, places = np.empty_like(counts), np.empty_like(counts)
         comm.Alltoall(counts, incoming)
         self._num_received = int(incoming.sum())
-        comm.Alltoall((comm.exscan(self._num_received) or 0) + np.cumsum(incoming) - incoming, places)
+        comm.Alltoall(
+            (comm.exscan(self._num_received) or 0) + np.cumsum(incoming) - incoming, places
+        )
         places = np.repeat(places - (np.cumsum(counts) - counts), counts) + np.arange(len(targets))
         self._exchange = Exchange(comm, self._num_received, places)
         their_columns = columns.to_global[columns.local[self._sent // rows.local.shape[1]]]
         return self._send(np.column_stack([targets, their_columns])).astype(np.int64)
 
     def _send(self, lines: np.ndarray) -> np.ndarray:
-        buffer = np.vstack([np.zeros((self._num_received, lines.shape[1])), lines])
+        buffer = np.zeros((self._num_received + len(lines), lines.shape[1]))
+        buffer[self._num_received :] = lines
         self._exchange.gather(buffer)
         return buffer[: self._num_received]
 
-    def assemble(self, elements: np.ndarray) -> None:
-        """Replace the matrix's values by the sum of these, [element, row, column]."""
+    def assemble(self, elements: np.ndarray, transform: np.ndarray | None = None) -> None:
+        """Replace the matrix's values by the sum of the elements, [element, row, column].
+
+        Args:
+            elements: Their values.
+            transform: Multiplies each flattened element from the right first.
+        """
+        size = self._height * self._width
+        flat = elements.reshape(-1, size if transform is None else len(transform))
+
+        def values(which: slice | np.ndarray) -> np.ndarray:
+            return flat[which] if transform is None else flat[which] @ transform
+
         self._values.fill(0)
-        self._sparse.add_at(self._slots, elements, self._values)
-        received = self._send(elements.reshape(-1, self._width)[self._sent])
-        self._sparse.add_at(self._received_slots, received, self._values)
+        for first in range(0, len(flat), _ELEMENTS_AT_ONCE):
+            last = first + _ELEMENTS_AT_ONCE
+            slots = self._slots[first * size : last * size]
+            self._sparse.add_at(slots, values(slice(first, last)), self._values)
+        sent, rows = np.divmod(self._sent, self._height)
+        lines = values(sent).reshape(-1, self._height, self._width)[np.arange(len(sent)), rows]
+        self._sparse.add_at(self._received_slots, self._send(lines), self._values)
         self.matrix.assemble()  # tells PETSc that the values have changed

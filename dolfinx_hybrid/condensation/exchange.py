@@ -28,7 +28,7 @@ def lasting_communicator(comm: MPI.Comm) -> MPI.Comm:
 
 def reduced(comm: MPI.Comm, values: object, op: MPI.Op = MPI.SUM) -> np.ndarray:
     """The elementwise reduction of a number or an array over all ranks."""
-    result = np.array(values, dtype=np.float64)
+    result = np.array(values, dtype=np.float64, order="C")
     comm.Allreduce(MPI.IN_PLACE, result, op)
     return result
 
@@ -74,7 +74,7 @@ class Exchange:
 def _unit(values: np.ndarray) -> MPI.Datatype:
     if values.dtype != np.float64 or not values.flags.c_contiguous:
         raise TypeError("Exchange needs a contiguous array of doubles.")
-    return MPI.DOUBLE if values.ndim == 1 else _row_type(values.shape[1])
+    return MPI.DOUBLE if values.shape[1:] in ((), (1,)) else _row_type(values.shape[1])
 
 
 @functools.cache

@@ -1,6 +1,5 @@
 """Which condition holds on each facet, and the numbering of the global unknowns."""
 
-import warnings
 from collections.abc import Sequence
 
 from mpi4py import MPI
@@ -12,6 +11,7 @@ from dolfinx_hybrid.condensation.exchange import Exchange, reduced
 from dolfinx_hybrid.condensation.grid import Grid
 from dolfinx_hybrid.conditions import Condition, FluxBC, PressureBC, RateBC
 from dolfinx_hybrid.errors import on_all_ranks
+from dolfinx_hybrid.events import warn
 
 NO_CONDITION = -1
 
@@ -38,7 +38,7 @@ def tag_facets(grid: Grid, bcs: Sequence[Condition]) -> np.ndarray:
                     "condition holds on the boundary only: use locate_entities_boundary."
                 )
         if reduced(grid.comm, len(facets)) == 0:
-            warnings.warn(f"{name} names no facet on any rank, and has no effect.", stacklevel=4)
+            warn(f"{name} names no facet on any rank, and has no effect.")
         tags[facets] = index
     return tags
 

@@ -78,3 +78,21 @@ int label_groups(int64_t elements, int width, const int32_t *indices, int size, 
   for (int i = 0; i < size; i++) labels[i] = labels[i] == i ? count++ : labels[labels[i]];
   return count;
 }
+
+typedef double Four __attribute__((vector_size(32), aligned(8)));
+
+/* For each group, and each of one or four columns v: the sums of v^2, (v / divisor)^2 and v. */
+void sum_by_group(int64_t count, int width, const double *values, const double *divisors,
+                  int64_t divisor_stride, const int32_t *labels, Four (*totals)[3])
+{
+  for (int64_t i = 0; i < count;) {
+    const int32_t label = labels[i];
+    Four squares = {0}, scaled_squares = {0}, sums = {0};
+    for (; i < count && labels[i] == label; i++) {
+      const Four v = width == 4 ? *(const Four *)(values + 4 * i) : (Four){values[i]};
+      const Four scaled = v * (1 / (divisors[i * divisor_stride] + 1e-300));
+      squares += v * v, scaled_squares += scaled * scaled, sums += v;
+    }
+    totals[label][0] += squares, totals[label][1] += scaled_squares, totals[label][2] += sums;
+  }
+}

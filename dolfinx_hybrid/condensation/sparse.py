@@ -51,7 +51,9 @@ class Sparse:
             *(array.ctypes for array in (*scratch, *blocks, slots)),
         )
         starts, indices, far_starts, far_indices = blocks
-        return Pattern(starts, indices[: starts[-1]], far_starts, far_indices[: far_starts[-1]], slots)
+        return Pattern(
+            starts, indices[: starts[-1]], far_starts, far_indices[: far_starts[-1]], slots
+        )
 
     def add_at(self, slots: np.ndarray, values: np.ndarray, totals: np.ndarray) -> None:
         """Add each value to `totals[1 + slot]`."""
@@ -66,3 +68,19 @@ class Sparse:
             ctypes.c_int64(len(elements)), elements.shape[1], elements.ctypes, size, labels.ctypes
         )
         return count, labels
+
+    def sum_by_group(
+        self, values: np.ndarray, divisors: np.ndarray, labels: np.ndarray, count: int
+    ) -> np.ndarray:
+        """[column, 3, group]: the sums of v^2, (v / divisor)^2 and v, for one or four columns v."""
+        values, totals = np.ascontiguousarray(values), np.zeros((count, 3, 4))
+        self._library.sum_by_group(
+            ctypes.c_int64(len(values)),
+            values.shape[1],
+            values.ctypes,
+            divisors.ctypes,
+            ctypes.c_int64(divisors.strides[0] // divisors.itemsize),
+            labels.ctypes,
+            totals.ctypes,
+        )
+        return totals.T[: values.shape[1]]

@@ -20,13 +20,13 @@ from dolfinx_hybrid.kernels.kernel import (
     DIAGONAL,
     RESIDUAL,
     SUMS,
-    Elimination,
     Failure,
     Kernel,
     Solve,
 )
 from dolfinx_hybrid.kernels.law import Law
 
+_REST = 1e-30  # of the typical speed: no slope of G is taken nearer to rest
 _NOT_FINITE = (
     "{} is NaN or infinite in the cell at {{}}, where p was about {{:.6g}}, and no shorter step "
     "helped. The law has left its domain, or divides by a coefficient that is zero there. Check "
@@ -84,9 +84,11 @@ class CondensedSystem:
         diagonal: For each local unknown, that of the matrix last assembled.
         cell_matrices: [cell, n, n] there.
         solved_cells: The cells' unknowns there.
-        rest_speed: No slope of G is taken nearer to rest than this.
-        start_speed, start_pressure: The same for G and for an infinitely steep R, but only in the
-            last linearisation, until `keep_cells` replaces that.
+        start_may_mislead: Whether the flow may be far less than the start suggests, because the
+            start is a guess or because a body force holds the pressure drop.
+        speed: Typical of the flow.
+        start_speed, start_pressure: The last linearisation takes the slopes of G, and of an
+            infinitely steep R, no nearer to zero than this, until `keep_cells` replaces it.
     """
 
     data: Data
@@ -99,26 +101,29 @@ class CondensedSystem:
         law: Law,
         kernel: Kernel,
         sparse: Sparse,
-        elimination: Elimination,
     ) -> None:
         self.sparse = sparse
         self.grid, self.numbering, self.law, self.kernel = grid, numbering, law, kernel
         self.comm = grid.comm
-        self.elimination = elimination
         self.pieces = Pieces(grid, numbering, sparse)
-        self.rest_speed = self.start_speed = self.start_pressure = 0.0
+        self.speed, self.start_speed, self.start_pressure = 1.0, 0.0, 0.0
         self.diagonal = np.full(numbering.size, np.inf)
         self.is_symmetric = True
+        self.start_may_mislead = self._is_assembled = False
         dofs = numbering.cell_dofs[: grid.num_cells]
-        with timed("Assemble"):
-            indices = numbering.indices(dofs)
-            self._assembler = Assembler(self.comm, sparse, indices, indices)
+        self._assembler = self._create_assembler()
+        self._symmetric_assembler: Assembler | None = None
         self.matrix: PETSc.Mat = self._assembler.matrix
         self.cell_matrices = np.empty((*dofs.shape, dofs.shape[1]))
         self.solved_cells = np.empty((grid.cell_facets.shape[1] + 1, len(grid.cells)))
         self.local_sums = np.empty((numbering.size, SUMS))
         self.sums = self.local_sums[: numbering.num_owned]
         self._anchors = self.pieces.one_cell_each() if self.pieces.is_enclosed.any() else None
+
+    def _create_assembler(self) -> Assembler:
+        with timed("Assemble"):
+            indices = self.numbering.indices(self.numbering.cell_dofs[: self.grid.num_cells])
+            return Assembler(self.comm, self.sparse, indices, indices)
 
     def evaluate(self, low: np.ndarray, solve: Solve) -> None:
         """Eliminate the cells' unknowns at `state.high + low`.
@@ -127,6 +132,7 @@ class CondensedSystem:
             ConvergenceError: A cell failed.
         """
         numbering, state = self.numbering, self.state
+        self._is_assembled = False
         with timed("Eliminate"):
             state.low[: numbering.num_owned] = low
             numbering.exchange.update_ghosts(state.low)
@@ -136,10 +142,9 @@ class CondensedSystem:
             outcome = self.kernel.eliminate(
                 numbering.cell_dofs,
                 arrays | {"sums": self.local_sums, "diagonal": self.diagonal},
-                elimination=self.elimination,
                 solve=solve,
-                rest_speed=self.rest_speed,
-                start_speed=max(self.start_speed, self.rest_speed),
+                rest_speed=_REST * self.speed,
+                start_speed=max(self.start_speed, _REST * self.speed),
                 start_pressure=self.start_pressure,
             )
         flags = [self.comm.rank if outcome.failure else -1, outcome.unsymmetric]
@@ -163,12 +168,25 @@ class CondensedSystem:
 
     def assemble(self) -> None:
         """Fill `matrix` with the Jacobian at the point last evaluated."""
+        if self._is_assembled:
+            return
+        self._is_assembled = True
         with timed("Assemble"):
             if self._anchors is not None:
                 self._anchor_free_levels(self._anchors)
             self._assembler.assemble(self.cell_matrices)
             self.diagonal[: len(self.sums)] = self.sums[:, DIAGONAL]
             self.numbering.exchange.update_ghosts(self.diagonal)
+
+    def symmetric_part(self) -> PETSc.Mat:
+        """After `assemble`, that part of `matrix`. It replaces `cell_matrices` too."""
+        if self.is_symmetric and self._symmetric_assembler is None:
+            return self.matrix
+        self._symmetric_assembler = self._symmetric_assembler or self._create_assembler()
+        self.cell_matrices += self.cell_matrices.swapaxes(1, 2)
+        self.cell_matrices /= 2
+        self._symmetric_assembler.assemble(self.cell_matrices)
+        return self._symmetric_assembler.matrix
 
     def _anchor_free_levels(self, anchors: np.ndarray) -> None:
         """Where nothing fixes a piece's level, tie one unknown down.

@@ -6,7 +6,6 @@ from numbers import Real
 from typing import Any
 
 import basix
-import dolfinx.jit
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -14,6 +13,7 @@ from ufl.algorithms import extract_coefficients
 from ufl.algorithms.analysis import extract_constants, extract_type
 
 from dolfinx_hybrid.gas._cells import Cells
+from dolfinx_hybrid.kernels.compiler import Compiler
 
 
 @dataclass(frozen=True)
@@ -138,9 +138,7 @@ class Input:
             if sides is not None:
                 facet = basix.cell.subentity_types(cells.mesh.basix_cell())[cells.dim - 1][0]
                 points = basix.make_quadrature(facet, cells.degree)[0]
-            known = dolfinx.jit.get_options()
-            options = {key: option for key, option in (jit_options or {}).items() if key in known}
-            self._expression = fem.Expression(self.ufl, points, cells.comm, jit_options=options)
+            self._expression = Compiler(cells.comm, jit_options).expression(self.ufl, points)
 
     def _check_shape(self, shape: tuple[int, ...], ranks: tuple[int, ...]) -> None:
         valid = [(self._cells.mesh.geometry.dim,) * rank for rank in ranks]

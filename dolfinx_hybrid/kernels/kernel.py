@@ -8,20 +8,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dolfinx_hybrid.kernels.compiler import Compiler
-from dolfinx_hybrid.kernels.law import Law
+from dolfinx_hybrid.kernels.law import Elimination, Law
 from dolfinx_hybrid.kernels.printing import kernel_source
 from dolfinx_hybrid.kernels.tables import Tables
 
 MAX_LANES = 8
 RESIDUAL, FLOW, DIAGONAL, NOISE, SUMS = range(5)
-
-
-class Elimination(enum.IntEnum):
-    """Which unknowns a cell solves for, and how."""
-
-    COUPLED = 0
-    NESTED = 1
-    FLUX = 2
 
 
 class Solve(enum.IntEnum):
@@ -70,11 +62,10 @@ class _Task(ctypes.Structure):
         ("parameters", ctypes.POINTER(_Field)),
         *_members(_Field, "source drag stiffness"),
         *_members(ctypes.c_void_p, "high low start diagonal"),
-        *_members(ctypes.c_int32, "elimination solve"),
+        ("solve", ctypes.c_int64),
         *_members(ctypes.c_double, "start_speed start_pressure rest_speed rest_pressure"),
-        ("columns", ctypes.c_int64),
         *_members(ctypes.c_void_p, "state matrices sums"),
-        *_members(ctypes.c_int64, "failure failed_cell unsymmetric evaluations"),
+        *_members(ctypes.c_int64, "failure failed_cell unsymmetric"),
     )
 
 
@@ -90,9 +81,15 @@ class Kernel:
     """
 
     def __init__(
-        self, law: Law, tables: Tables, compiler: Compiler, num_cells: int, nodes: np.ndarray
+        self,
+        law: Law,
+        elimination: Elimination,
+        tables: Tables,
+        compiler: Compiler,
+        num_cells: int,
+        nodes: np.ndarray,
     ) -> None:
-        self._library = compiler.library(kernel_source(law, tables))
+        self._library = compiler.library(kernel_source(law, elimination, tables))
         self._num_points = len(tables.weights)
         self._task = _Task(cells=num_cells, stride=len(nodes))
         self._alive: dict[str, Any] = {}
@@ -139,7 +136,6 @@ class Kernel:
         """Run over all cells. The arrays and settings are the other members of the C `Task`."""
         task = self._task
         self._point_at(np.int32, dofs=dofs)
-        task.columns = dofs.shape[1]
         self._point_at(np.float64, **arrays)
         for name, value in settings.items():
             setattr(task, name, value)

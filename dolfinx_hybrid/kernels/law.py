@@ -12,6 +12,14 @@ from dolfinx_hybrid.kernels.graph import CONDITIONS, Graph, Node, evaluate, in_o
 from dolfinx_hybrid.kernels.lowering import Lowering, as_expression
 
 
+class Elimination(enum.IntEnum):
+    """Which unknowns a cell solves for, and how."""
+
+    COUPLED = 0
+    NESTED = 1
+    FLUX = 2
+
+
 class Storage(enum.IntEnum):
     """How R depends on p. The kernel has closed forms for all but the last."""
 
@@ -60,11 +68,23 @@ class Law:
         nodes = in_order(roots, lambda node: not node.uses)
         self.parameters = [node for node in nodes if not node.uses and not _is_printed(node)]
         self.depends_on_p = any("p" in node.uses for node in self.G)
+        self.resistance_depends_on_p = any("p" in node.uses for node in self.dG_du)
+        self.is_symmetric = self._has_symmetric_form(nodes)
         self.has_storage = "p" in self.R.uses
         self.storage = self._classify_storage()
         self.bends_with_u = not _is_affine(self.G, self.dG_du, {"u"})
         self.has_linear_G = not (self.depends_on_p or self.bends_with_u)
         self.is_linear = self.has_linear_G and self.storage <= Storage.AFFINE
+
+    def _has_symmetric_form(self, nodes: list[Node]) -> bool:
+        """Whether dG/du is symmetric for random data, on random branches, and so for all."""
+        rng = np.random.default_rng(0)
+        known = {node: rng.uniform(0.1, 0.5, 256) for node in [*self.parameters, *self._u, self._p]}
+        known |= {node: rng.random(256) < 0.5 for node in nodes if node.op in CONDITIONS}
+        entries = np.broadcast_arrays(*evaluate(self.dG_du, known), known[self._p])[:-1]
+        matrices = np.reshape(entries, (self.dim, self.dim, -1))
+        switches = any(node.op in ("min", "max") and node.uses for node in in_order(self.dG_du))
+        return not switches and np.allclose(matrices, matrices.swapaxes(0, 1), rtol=1e-12, atol=0)
 
     def _classify_storage(self) -> Storage:
         if self.R.is_number(0):
@@ -85,10 +105,14 @@ class Law:
 
     def body_force(self, p: Any, parameters: Mapping[Node, Any]) -> Any:
         """The size of G at rest."""
-        u = np.full(self.dim, 1e-140)
-        forward, back = (self._at(self.G, sign * u, p, parameters) for sign in (1, -1))
-        with np.errstate(all="ignore"):
-            return sum(np.abs(a + b) for a, b in zip(forward, back, strict=True)) / 2
+        force = np.float64(np.nan)
+        for tiny in (0.0, 1e-140, 1e-60):  # G may be 0 / 0 at rest, and its squares may underflow
+            if np.isnan(force).any():
+                u = np.full(self.dim, tiny)
+                forward, back = (self._at(self.G, sign * u, p, parameters) for sign in (1, -1))
+                with np.errstate(all="ignore"):
+                    force = sum(np.abs(a + b) for a, b in zip(forward, back, strict=True)) / 2
+        return force
 
     def stored(self, p: Any, parameters: Mapping[Node, Any]) -> Any:
         """R(p), or the mean of its two limits where it is 0 / 0."""

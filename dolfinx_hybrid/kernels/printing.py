@@ -7,7 +7,7 @@ from importlib import resources
 import numpy as np
 
 from dolfinx_hybrid.kernels.graph import CONDITIONS, Node, in_order
-from dolfinx_hybrid.kernels.law import Law
+from dolfinx_hybrid.kernels.law import Elimination, Law
 from dolfinx_hybrid.kernels.tables import Tables
 
 _FORMATS = {
@@ -31,7 +31,7 @@ _FORMATS = {
 }
 
 
-def kernel_source(law: Law, tables: Tables) -> str:
+def kernel_source(law: Law, elimination: Elimination, tables: Tables) -> str:
     """One self-contained C file. It holds numbers and our own names, and no text of the user's."""
     sizes = {
         "TDIM": tables.dim,
@@ -44,6 +44,10 @@ def kernel_source(law: Law, tables: Tables) -> str:
         "STORAGE": law.storage,
         "G_USES_P": law.depends_on_p,
         "G_IS_LINEAR": law.has_linear_G,
+        "G_BENDS_WITH_U": law.bends_with_u,
+        "G_IS_SYMMETRIC": law.is_symmetric,
+        "P_IS_GLOBAL": elimination == Elimination.FLUX,
+        "IS_NESTED": elimination == Elimination.NESTED,
     }
     arrays = {
         "WEIGHT": tables.weights,

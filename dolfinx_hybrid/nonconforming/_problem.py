@@ -16,9 +16,9 @@ from dolfinx_hybrid.condensation.grid import Grid
 from dolfinx_hybrid.condensation.numbering import Numbering
 from dolfinx_hybrid.condensation.pieces import Pieces
 from dolfinx_hybrid.condensation.sparse import Sparse
-from dolfinx_hybrid.kernels.compiler import Compiler
 from dolfinx_hybrid.conditions import Condition, RateBC
 from dolfinx_hybrid.errors import ConvergenceError
+from dolfinx_hybrid.kernels.compiler import Compiler
 from dolfinx_hybrid.nonconforming._cells import CellLaw, compile_at
 from dolfinx_hybrid.nonconforming._equation import Equation
 from dolfinx_hybrid.solvers.options import Options
@@ -108,7 +108,7 @@ class NonconformingProblem:
                 "Add one, or use HybridProblem."
             )
         self._options = Options(petsc_options_prefix, petsc_options)
-        self._options.defaults |= _DEFAULTS | ({} if self._options.chosen("pc_type") else _DIRECT)
+        self._options.set_defaults(_DEFAULTS | ({} if self._options.chosen("pc_type") else _DIRECT))
         self._law = CellLaw(grid, G, quadrature_degree)
         self._equation = Equation(self._law, R, f, bcs, numbering.tags)
         self._rtol, self._spaces = rtol, Spaces(mesh)
@@ -172,7 +172,7 @@ class NonconformingProblem:
         snes.setJacobian(jacobian, matrix)
         snes.setConvergenceTest(test)
         try:
-            with self._options.in_database():
+            with self._options.in_database(self._grid.comm):
                 snes.setFromOptions()
                 snes.solve(None, x)
             if (reason := snes.getConvergedReason()) <= 0:

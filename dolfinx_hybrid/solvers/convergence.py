@@ -8,6 +8,7 @@ from dolfinx_hybrid.kernels.kernel import DIAGONAL, FLOW, NOISE, RESIDUAL
 
 _NOISE_MARGIN = 4.0
 _PRESSURE_SLACK = 10.0
+_JUMPS, _DROPS, _TOTAL, _BOUNDARY = range(4)
 
 
 class Yardstick:
@@ -17,10 +18,10 @@ class Yardstick:
 
     1. the jumps in flux, to the fluxes;
     2. the same, each divided by its facet's conductance, which sees the cells that barely conduct;
-    3. all that leaks through walls and wells, to the flow through the boundary;
-    4. the sum of all jumps, which is the mass lost, to that flow.
+    3. the sum of all jumps, which is the mass lost, to the flow through the boundary;
+    4. all that leaks through walls and wells, to that flow.
 
-    What round-off explains does not count.
+    What round-off explains does not count. A yardstick holds until the system is evaluated again.
 
     Attributes:
         residual, error: At that point.
@@ -28,40 +29,44 @@ class Yardstick:
 
     def __init__(self, system: CondensedSystem) -> None:
         self._system = system
-        numbering, pieces, sums = system.numbering, system.pieces, system.sums
-        self.residual = sums[:, RESIDUAL].copy()
-        self._resistance = 1 / np.maximum(sums[:, DIAGONAL], 1e-300)
-        prescribed = slice(numbering.num_free, None)
-        flow = self._local_norms(sums[:, FLOW])
-        flow[2] += pieces.local_sum(pieces.of_dof[prescribed], system.local_sums[prescribed, FLOW])
-        flow, noise = self._complete(np.stack([flow, self._local_norms(sums[:, NOISE])]))
-        flow[1] *= _PRESSURE_SLACK
-        flow[2:] = np.maximum(
-            flow[2], 0.01 * flow[0]
-        )  # a closed convection cell has no boundary flow
-        self._scale, self._noise = flow / 2, _NOISE_MARGIN * noise  # each flux counts twice
-        self.error = self.measure(self.residual)
+        pieces, prescribed = system.pieces, slice(system.numbering.num_free, None)
+        self.residual = system.sums[:, RESIDUAL]
+        norms = self._local_norms(system.sums)
+        through = system.local_sums[prescribed, FLOW]
+        norms[FLOW, _BOUNDARY] += pieces.local_sum(pieces.of_dof[prescribed], through)
+        norms = self._complete(norms)
+        self._norms, self._noise = norms[RESIDUAL], _NOISE_MARGIN * norms[NOISE]
+        flow = norms[FLOW] / 2  # each flux was counted from both sides
+        self.flow = float(np.linalg.norm(flow[_JUMPS]))
+        flow[_DROPS] *= _PRESSURE_SLACK
+        # A closed convection cell has no flow through its boundary.
+        flow[_TOTAL] = flow[_BOUNDARY] = np.maximum(flow[_BOUNDARY], 0.01 * flow[_JUMPS])
+        self._scale = flow
+        self.error = self.error_above(1.0)
 
-    def _local_norms(self, values: np.ndarray) -> np.ndarray:
-        pieces, boundary = self._system.pieces, self._system.numbering.boundary_dofs
-        labels = pieces.of_dof[: len(values)]
-        values = np.ascontiguousarray(values)
-        with np.errstate(all="ignore"):
-            squares = [
-                [v @ v] if pieces.count == 1 else pieces.local_sum(labels, v * v)
-                for v in (values, values * self._resistance)
-            ]
-        leak = pieces.local_sum(labels[boundary], np.abs(values[boundary]))
-        return np.array([*squares, leak, pieces.local_sum(labels, values)])
+    def _local_norms(self, columns: np.ndarray) -> np.ndarray:
+        """[column, kind of norm, piece], with the Euclidean ones squared."""
+        system, pieces = self._system, self._system.pieces
+        diagonal, boundary = system.sums[:, DIAGONAL], system.numbering.boundary_dofs
+        inner = system.sparse.sum_by_group(columns, diagonal, pieces.of_dof, pieces.count)
+        leaks = [[pieces.local_sum(pieces.of_dof[boundary], abs(c))] for c in columns[boundary].T]
+        return np.concatenate([inner, leaks], axis=1)
 
     def _complete(self, local_norms: np.ndarray) -> np.ndarray:
         norms = np.abs(reduced(self._system.comm, local_norms))
-        norms[..., :2, :] **= 0.5
+        norms[:, [_JUMPS, _DROPS]] **= 0.5
         return norms
 
-    def measure(self, residual: np.ndarray, noise_factor: float = 1.0) -> float:
-        """The error of this residual, to be compared with `rtol`."""
+    def _ratio(self, norms: np.ndarray, noise_factor: float) -> float:
         with np.errstate(all="ignore"):
-            excess = self._complete(self._local_norms(residual)) - noise_factor * self._noise
+            excess = norms - noise_factor * self._noise
             ratios = np.where(excess <= 0, 0, excess / self._scale)
         return float(np.nan_to_num(ratios, nan=1e300, posinf=1e300).max())
+
+    def error_above(self, noise_factor: float) -> float:
+        """The error, if round-off is this many times its estimate."""
+        return self._ratio(self._norms, noise_factor)
+
+    def measure(self, residual: np.ndarray) -> float:
+        """The error of another residual, such as the linear solver's."""
+        return self._ratio(self._complete(self._local_norms(residual[:, None]))[0], 1.0)

@@ -13,6 +13,8 @@ from dolfinx_hybrid.solvers.preconditioners import Preconditioner
 
 # In place of a user's own `ksp_rtol`, this is a backstop: the error decides when to stop.
 _BACKSTOP = 1e-30
+_RESTART = 100
+_TRUSTED = 0.2  # below this error, the size of the flow is about right
 _GMRES_LIMIT = 1e-14  # unlike CG's, its residual does not fall below round-off
 
 
@@ -46,19 +48,18 @@ class Krylov:
         self._preconditioner = preconditioner
         self.iterations = self.solves = 0
         self._yardstick: Yardstick | None = None
-        self._own_type = "preonly" if preconditioner.is_exact else "cg"
+        self._first_yardstick: Yardstick | None = None
+        self._built_on: int | None = None
         self._residual = system.matrix.createVecRight()
         ksp.setOperators(system.matrix)
-        ksp.setType(self._own_type)
-        ksp.setGMRESRestart(100)
+        ksp.setType("preonly" if preconditioner.is_exact else "cg")
         ksp.setTolerances(rtol=_BACKSTOP, atol=0, divtol=1e30, max_it=10000)
         if not (preconditioner.is_exact or options.chosen("ksp_type")):
             ksp.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)
         ksp.setPreSolve(weakly(self._before))
         ksp.setPostSolve(weakly(self._after))
         ksp.addConvergenceTest(weakly(self._test), prepend=True)
-        options.set_defaults(preconditioner.options())
-        preconditioner.attach(ksp.pc, system)
+        self._attach()
 
     def prepare(self, yardstick: Yardstick, goal: float, remeasure: Callable | None = None) -> None:
         """Call after each assembly.
@@ -68,28 +69,47 @@ class Krylov:
             goal: The error at which to stop.
             remeasure: Gives the yardstick after a step, where the present one means little.
         """
-        self._yardstick, self._goal, self._remeasure = yardstick, goal, remeasure
-        ksp = self.ksp
-        ksp.setOperators(self._system.matrix)
-        if ksp.getType() == self._own_type == "cg" and not self._system.is_symmetric:
-            if not self._options.chosen("ksp_type"):
-                self._own_type = "gmres"
-                ksp.setType("gmres")
-                ksp.setGMRESRestart(100)
-                ksp.setPCSide(PETSc.PC.Side.RIGHT)
-                ksp.setFromOptions()
+        self._yardstick, self._goal = yardstick, goal
+        self._remeasure = remeasure if yardstick.error > _TRUSTED**2 else None
+        ksp, system, preconditioner = self.ksp, self._system, self._preconditioner
+        if (
+            not system.is_symmetric
+            and ksp.getType() == "cg"
+            and not self._options.chosen("ksp_type")
+        ):
+            ksp.setType("gmres")
+            ksp.setGMRESRestart(_RESTART)
+            ksp.setPCSide(PETSc.PC.Side.RIGHT)
+            ksp.setFromOptions()
         with timed("Precondition"):
-            if self._preconditioner.reconsider(ksp.pc, self._system):
+            matrix = preconditioner.matrix(system)
+            if self._built_on not in (None, matrix.handle):
+                self.start_afresh()
+            ksp.setOperators(system.matrix, matrix)
+            self._built_on = matrix.handle
+            if preconditioner.reconsider(ksp.pc, system):
                 ksp.pc.setType("none")
-                self._options.set_defaults(self._preconditioner.options())
-                self._preconditioner.attach(ksp.pc, self._system)
+                self._is_attached = False
+            if not self._is_attached:
+                self._attach()
                 ksp.pc.setFromOptions()
-            self._preconditioner.update(ksp.pc, self._system)
+            preconditioner.update(ksp.pc, system)
             ksp.setUp()
+
+    def _attach(self) -> None:
+        self._options.set_defaults(self._preconditioner.options())
+        self._preconditioner.attach(self.ksp.pc, self._system)
+        self._is_attached = True
+
+    def start_afresh(self) -> None:
+        """Build the preconditioner anew for the next solve."""
+        if self._preconditioner.options():  # else the PC is the user's own
+            self.ksp.pc.setType("none")
+        self._is_attached = False
 
     def forget(self) -> None:
         """Drop what `prepare` was given."""
-        self._yardstick = self._remeasure = None
+        self._yardstick = self._first_yardstick = self._remeasure = None
 
     def _before(self, *_: object) -> None:
         timed("Solve").begin()
@@ -105,7 +125,7 @@ class Krylov:
         if self._yardstick is None or ksp.rtol != _BACKSTOP:
             return reasons.ITERATING
         if iteration == 0:
-            self._first_norm, self._looks = norm, 0
+            self._first_norm, self._first_yardstick = norm, self._yardstick
             reduction = self._goal / max(self._yardstick.error, 1e-300)
             self._look_at = norm * min(max(reduction, 1e-4), 0.5)
             return reasons.ITERATING
@@ -117,10 +137,15 @@ class Krylov:
             return reasons.ITERATING
         residual = ksp.buildResidual(self._residual).array_r
         error = self._yardstick.measure(residual)
-        if self._remeasure and (error <= self._goal or self._looks == 0):
-            self._yardstick = self._remeasure(ksp.buildSolution().array_r)
+        if self._remeasure and (error <= self._goal or self._yardstick is self._first_yardstick):
+            before, self._yardstick = self._yardstick, self._remeasure(ksp.buildSolution().array_r)
             error = self._yardstick.measure(residual)
-        self._looks += 1
+            is_shrinking = error > 0 and self._yardstick.flow < 0.5 * before.flow
+            if is_shrinking and self._system.start_may_mislead:  # what is left may be error too
+                self._look_at = 0.01 * norm
+                return reasons.ITERATING
+            if error < _TRUSTED:
+                self._remeasure = None
         if error <= self._goal:
             return reasons.CONVERGED_RTOL
         self._look_at = norm * max(self._goal / error, 1e-4)

@@ -10,12 +10,13 @@ from dolfinx_hybrid.condensation.system import CondensedSystem
 from dolfinx_hybrid.errors import IllPosedError
 from dolfinx_hybrid.events import log
 from dolfinx_hybrid.kernels.kernel import Kernel
+from dolfinx_hybrid.kernels.law import Elimination
 
 _PROBES = (1.0, -1.0, 1e-10, -1e-10, 30.0, -30.0, 1e10, -1e10, 1e50, -1e50)
 _ALWAYS_PROJECTED = 1e-7  # data that were stored in single precision
 
 
-def shift_levels(system: CondensedSystem, shifts: np.ndarray) -> None:
+def _shift_levels(system: CondensedSystem, shifts: np.ndarray) -> None:
     """Raise the pressure in each piece, and keep every digit of its differences."""
     state, pieces = system.state, system.pieces
     remainder = state.low
@@ -25,10 +26,15 @@ def shift_levels(system: CondensedSystem, shifts: np.ndarray) -> None:
     state.cells[-1] += shifts[pieces.of_cell]
 
 
-def mean_pressures(system: CondensedSystem) -> np.ndarray:
-    """Of each piece. Collective."""
-    volumes, pieces = system.data.volumes, system.pieces
-    return pieces.sum_cells(volumes * system.state.cells[-1]) / pieces.sum_cells(volumes)
+def centre_levels(system: CondensedSystem, floats: np.ndarray) -> float:
+    """Move these pieces to mean pressure zero. Returns the largest relative move. Collective."""
+    if not floats.any():
+        return 0.0
+    volumes, pieces, p = system.data.volumes, system.pieces, system.state.cells[-1]
+    means = np.where(floats, pieces.sum_cells(volumes * p) / pieces.sum_cells(volumes), 0.0)
+    least, greatest = pieces.extremes(pieces.of_cell, p)
+    _shift_levels(system, -means)
+    return float(np.max(np.abs(means) / (greatest - least + np.abs(means) + 1e-300)))
 
 
 class Levels:
@@ -58,7 +64,7 @@ class Levels:
             self._project_out(imbalance, stored)
         # Newton's method cannot find a level from where R is flat.
         if (unsure := pieces.is_enclosed & ~floats & (cold | (slope == 0))).any():
-            shift_levels(system, self._find_shifts(unsure, supply))
+            _shift_levels(system, self._find_shifts(unsure, supply))
         return floats
 
     def _sum_boundary(self, values: np.ndarray) -> np.ndarray:
@@ -124,7 +130,12 @@ class Levels:
                 self._reader.with_degree(self._reader.tables.degree + 5),
             )
             kernel = Kernel(
-                reader.law, reader.tables, reader.compiler, grid.num_cells, grid.cell_nodes
+                reader.law,
+                Elimination.COUPLED,
+                reader.tables,
+                reader.compiler,
+                grid.num_cells,
+                grid.cell_nodes,
             )
             self._finer = reader, kernel
         return self._finer[0].read(self._finer[1])

@@ -1,11 +1,18 @@
-"""The global line search."""
+"""Two ways to shorten a Newton step."""
 
 import math
 from collections.abc import Callable
 
+from mpi4py import MPI
+
+import numpy as np
+
+from dolfinx_hybrid.condensation.exchange import reduced
+from dolfinx_hybrid.condensation.system import CondensedSystem
 from dolfinx_hybrid.errors import ConvergenceError
 
 _MAX_TRIALS = 40
+_MAX_FOLDS = 2.0  # by factors of e
 
 
 def search_line(remaining: Callable[[float], float]) -> float:
@@ -37,3 +44,24 @@ def search_line(remaining: Callable[[float], float]) -> float:
     raise ConvergenceError(
         failure or "The line search found no step that helps. Check that G and R are monotone."
     )
+
+
+def trusted_length(system: CondensedSystem, step: np.ndarray) -> float:
+    """The share of a step over which no cell's resistance changes much through p. Collective.
+
+    Where the resistance depends on p there is no energy to search on. Steps this short follow the
+    path on which the residual shrinks in proportion, as far as a conductivity like exp(p) needs.
+    """
+    numbering, p = system.numbering, system.state.cells[-1]
+    moves = np.zeros(numbering.size)
+    moves[: len(step)] = np.abs(step)
+    numbering.exchange.update_ghosts(moves)
+    moves = moves[numbering.cell_dofs].max(axis=1, initial=0.0)
+    nudge = 1e-6 * np.abs(p) + 1e-9 * moves
+    with np.errstate(all="ignore"):
+        below, above = (
+            system.law.resistance(system.speed, p + sign * nudge, system.data.parameters)
+            for sign in (-1, 1)
+        )
+        folds = np.nan_to_num(np.abs(np.log(above / below)) * moves / (2 * nudge), posinf=0.0)
+    return _MAX_FOLDS / float(reduced(system.comm, folds.max(initial=_MAX_FOLDS), MPI.MAX))

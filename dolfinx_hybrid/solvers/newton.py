@@ -1,6 +1,8 @@
 """Newton's method on the condensed system, by PETSc's SNES."""
 
+import contextlib
 import logging
+from collections.abc import Callable
 
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -14,12 +16,13 @@ from dolfinx_hybrid.events import log
 from dolfinx_hybrid.kernels.kernel import Solve
 from dolfinx_hybrid.solvers.convergence import Yardstick
 from dolfinx_hybrid.solvers.krylov import Krylov, weakly
-from dolfinx_hybrid.solvers.line_search import search_line
+from dolfinx_hybrid.solvers.line_search import search_line, trusted_length
 from dolfinx_hybrid.solvers.options import Options
 from dolfinx_hybrid.solvers.preconditioners import Preconditioner
 from dolfinx_hybrid.solvers.strategy import Strategy
 
 _Reason = PETSc.SNES.ConvergedReason
+_NEARLY = 3.0  # from this many times rtol, an exact step is sure to finish
 _STALLED_NOISE = 1e3  # how far the estimate of round-off may be too low
 
 
@@ -39,7 +42,7 @@ class Newton:
         system.matrix.setOptionsPrefix(options.prefix)
         snes.setType("newtonls")
         snes.setTolerances(rtol=rtol, atol=0, stol=0, max_it=100)
-        snes.setMaxKSPFailures(3)
+        snes.setMaxKSPFailures(8)  # a cut-short solve still gives a useful step
         snes.getLineSearch().setType("basic")  # takes the step that the pre-check has shortened
         self._own_line_search = snes.getLineSearch().getType()
         snes.setLineSearchPreCheck(weakly(self._shorten_step))
@@ -51,8 +54,11 @@ class Newton:
         self._solve = Solve.EXACT
         self._last: Yardstick | None = None
         self._failure: str | None = None
-        with options.in_database():
-            snes.setFromOptions()
+        try:
+            with options.in_database(system.comm):
+                snes.setFromOptions()
+        except PETSc.Error as error:
+            raise ValueError(f"PETSc refused one of the solver's options: {error}") from None
 
     def _connect(self) -> None:
         self._x, residual = self.system.matrix.createVecs()
@@ -74,7 +80,7 @@ class Newton:
         self._strategy = Strategy(system.law, snes.rtol, self._searches_itself)
         self._x.array[:] = system.state.low[: system.numbering.num_owned]
         try:
-            with self.options.in_database():
+            with self.options.in_database(system.comm):
                 self._open()
                 snes.solve(None, self._x)
             if self._failure or snes.getConvergedReason() <= 0:
@@ -85,8 +91,11 @@ class Newton:
                 raise
             snes.reset()  # PETSc has left its vectors locked
             self._connect()
+            self.krylov.start_afresh()
             if not isinstance(error, PETSc.Error):
                 raise
+            if error.__cause__ is not None:  # raised in a callback, as by Ctrl-C
+                raise error.__cause__ from None
             raise ConvergenceError(self._failure or f"PETSc stopped the solve: {error}") from error
         finally:
             self._solve, self._last = Solve.EXACT, None
@@ -107,12 +116,18 @@ class Newton:
             system.evaluate(start - step, Solve.LINEARISED)
             return Yardstick(system)
 
-        yardstick = linearised(0.0)
+        for retreat in (0.3, 0.03, 1e-4, 0):  # the law may hold at lower speeds only
+            try:
+                yardstick = linearised(0.0)
+                break
+            except ConvergenceError:
+                system.start_speed *= retreat
+                if system.start_speed == 0:
+                    raise
         if yardstick.error <= self.snes.rtol:
             return
         log(system.comm, logging.INFO, "Newton step 0: error %.2e", yardstick.error)
-        system.assemble()
-        self.krylov.prepare(yardstick, self._strategy.linear_goal(yardstick.error), linearised)
+        self._prepare_linear_solve(yardstick, linearised)
         step, right_side = system.matrix.createVecs()
         right_side.array[:] = yardstick.residual
         self.snes.ksp.solve(right_side, step)
@@ -137,8 +152,7 @@ class Newton:
     def _is_converged(self, yardstick: Yardstick) -> bool:
         rtol = self.snes.rtol
         return yardstick.error <= rtol or (
-            self._strategy.has_stalled
-            and yardstick.measure(yardstick.residual, _STALLED_NOISE) <= rtol
+            self._strategy.has_stalled and yardstick.error_above(_STALLED_NOISE) <= rtol
         )
 
     def _search(self, start: np.ndarray, step: np.ndarray, first_slope: float) -> float:
@@ -147,8 +161,17 @@ class Newton:
         guided = first_slope > 0 and solve == self._solve == Solve.EXACT
 
         def remaining(length: float) -> float:
-            self._last = None
-            yardstick = self._evaluate(start - length * step, solve)
+            self._last, x = None, start - length * step
+            if solve != Solve.EXACT and self._strategy.expects_the_end:
+                with contextlib.suppress(ConvergenceError):
+                    if self._evaluate(x, Solve.EXACT).error <= _NEARLY * self.snes.rtol:
+                        return 0.0
+            try:
+                yardstick = self._evaluate(x, solve)
+            except ConvergenceError:
+                if solve == Solve.EXACT:
+                    raise
+                yardstick = self._evaluate(x, Solve.EXACT)  # the springs may hold a bad flux
             if not guided or self._is_converged(yardstick):
                 return 0.0
             return float(reduced(self.system.comm, yardstick.residual @ step)) / first_slope
@@ -165,8 +188,15 @@ class Newton:
     def _jacobian(self, snes: PETSc.SNES, x: PETSc.Vec, *_: PETSc.Mat) -> None:
         yardstick = self._evaluate(x.array_r)
         self.system.keep_cells()
+        self._prepare_linear_solve(yardstick)
+
+    def _prepare_linear_solve(
+        self, yardstick: Yardstick, remeasure: Callable | None = None
+    ) -> None:
         self.system.assemble()
-        self.krylov.prepare(yardstick, self._strategy.linear_goal(yardstick.error))
+        self.krylov.prepare(yardstick, self._strategy.linear_goal(yardstick.error), remeasure)
+        if (operators := self.snes.ksp.getOperators()) != self.snes.getJacobian()[:2]:
+            self.snes.setJacobian(weakly(self._jacobian), *operators)
 
     def _carry(self, snes: PETSc.SNES, iteration: int) -> None:
         if self._searches_itself:
@@ -179,7 +209,9 @@ class Newton:
             return False
         start, direction = x.array_r, step.array_r.copy()
         first_slope = 0.0
-        if not system.law.is_linear:
+        if system.law.resistance_depends_on_p:
+            direction *= trusted_length(system, direction)
+        elif not system.law.is_linear:
             first_slope = float(reduced(system.comm, self._evaluate(start).residual @ direction))
         try:
             length = self._search(start, direction, first_slope)
@@ -187,8 +219,8 @@ class Newton:
             self._failure, length = str(error), 0.0
         if length != 1:
             log(system.comm, logging.INFO, "The line search takes %.3g of the step", length)
-            step.array[:] = length * direction
-        return length != 1
+        step.array[:] = length * direction
+        return True
 
     def _test(self, snes: PETSc.SNES, iteration: int, norms: tuple[float, float, float]) -> int:
         if self._failure:

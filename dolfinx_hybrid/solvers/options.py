@@ -3,12 +3,14 @@
 import itertools
 import re
 import sys
-import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
+from mpi4py import MPI
 from petsc4py import PETSc
+
+from dolfinx_hybrid.events import warn
 
 
 class Options:
@@ -37,13 +39,20 @@ class Options:
             self._add()
 
     @contextmanager
-    def in_database(self) -> Iterator[None]:
+    def in_database(self, comm: MPI.Comm) -> Iterator[None]:
         """Hold the options in PETSc's database, where inner solvers look for them mid-solve."""
+        database = PETSc.Options()
+        # GAMG's products read no prefixed option. On one rank this method is three times faster.
+        speeds_up = comm.size == 1 and not database.hasName("matptap_via")
         try:
+            if speeds_up:
+                database["matptap_via"] = "rap"
             self._add()
             yield
         finally:
             self._withdraw()
+            if speeds_up:
+                del database["matptap_via"]
 
     def _add(self) -> None:
         database = PETSc.Options(self.prefix)
@@ -54,7 +63,9 @@ class Options:
 
     def _withdraw(self) -> None:
         database, added = PETSc.Options(), self._added or []
-        self._unchecked = {k for k in added if k in self._unchecked and not database.used(self.prefix + k)}
+        self._unchecked = {
+            k for k in added if k in self._unchecked and not database.used(self.prefix + k)
+        }
         for key in added:
             del database[self.prefix + key]
         self._added = None
@@ -62,10 +73,9 @@ class Options:
     def warn_of_unused(self) -> None:
         """Call once every solver has been set up. Warns once."""
         if self._unchecked:
-            warnings.warn(
+            warn(
                 f"PETSc did not use the petsc_options {sorted(self._unchecked)}. Check their "
-                "spelling, and give them without the prefix.",
-                stacklevel=5,
+                "spelling, and give them without the prefix."
             )
         self._unchecked = set()
 

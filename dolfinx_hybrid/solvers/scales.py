@@ -1,9 +1,9 @@
-"""The pressure drop and the speed that a problem's data suggest, and laws that need them.
+"""The speed and the pressure drop that a problem's data suggest, and what follows from them.
 
-A law such as `|u|^4 u` has no slope at rest, and no speed of its own at which to take one.
+A law such as `|u|^4 u` has no slope at rest, and no speed of its own at which to take one. All
+functions are collective.
 """
 
-from dataclasses import dataclass
 from typing import Any
 
 from mpi4py import MPI
@@ -14,28 +14,8 @@ from dolfinx_hybrid.condensation.exchange import reduced
 from dolfinx_hybrid.condensation.system import CondensedSystem
 
 _SAMPLE = 2048  # cells on each rank: only orders of magnitude matter
-_DRAG = 1e-13
+_DRAG = 1e-12
 _HARMLESS_DRAG = 1e-10
-
-
-@dataclass
-class Scales:
-    """Orders of magnitude.
-
-    Attributes:
-        drop: Of the pressure, between its given values.
-        pushed_speed: What that drop and the body force would drive.
-        fed_speed: What the sources and boundary fluxes would drive.
-    """
-
-    drop: float
-    pushed_speed: float = 0.0
-    fed_speed: float = 0.0
-
-    @property
-    def speed(self) -> float:
-        """A positive speed."""
-        return max(self.pushed_speed, self.fed_speed) or 1.0
 
 
 class _Sample:
@@ -43,7 +23,7 @@ class _Sample:
 
     def __init__(self, system: CondensedSystem) -> None:
         self._system = system
-        self.cells = cells = slice(0, system.grid.num_cells, system.grid.num_cells // _SAMPLE + 1)
+        cells = slice(0, system.grid.num_cells, system.grid.num_cells // _SAMPLE + 1)
         self._p = system.state.cells[-1, cells]
         self._parameters = {
             node: values[..., cells].copy() if np.ndim(values) else values
@@ -51,7 +31,7 @@ class _Sample:
         }
 
     def _mean(self, values: Any) -> float:
-        values = values + np.zeros_like(self._p)
+        values = np.atleast_2d(values + np.zeros_like(self._p))
         total, count = reduced(self._system.comm, [values.sum(), values.size])
         return float(total / count)
 
@@ -69,77 +49,98 @@ class _Sample:
     def speed_at(self, gradient: float) -> float:
         low, high = -60.0, 60.0
         while high - low > 0.01:
-            speed = 10 ** (middle := (low + high) / 2)
-            low, high = (
-                (middle, high) if self.resistance(speed) < gradient / speed else (low, middle)
-            )
+            middle = (low + high) / 2
+            is_slow = self.resistance(10**middle) < gradient / 10**middle
+            low, high = (middle, high) if is_slow else (low, middle)
         return 10**low
 
 
-def estimate_scales(system: CondensedSystem) -> Scales:
-    """From the data and the state at the start of a solve. Collective."""
-    data, pieces, comm = system.data, system.pieces, system.comm
-    p = system.state.cells[-1]
-    prescribed = pieces.of_dof[system.numbering.num_free :]
-    least, greatest = pieces.extremes(prescribed, data.prescribed)
-    scales = Scales(float(np.max(greatest - least, initial=0.0)))
-    x = system.grid.mesh.geometry.x
-    corners = [
-        [sign * x[:, i] if len(x) else np.array([-np.inf]) for i in range(3)] for sign in (1, -1)
-    ]
-    extent = reduced(comm, [[axis.max() for axis in side] for side in corners], MPI.MAX).sum(axis=0)
-    length = float(extent.max())
-    owned = slice(system.grid.num_cells)
+def _given_drop(system: CondensedSystem) -> float:
+    labels = system.pieces.of_dof[system.numbering.num_free :]
+    least, greatest = system.pieces.extremes(labels, system.data.prescribed)
+    return float(np.max(greatest - least, initial=0.0))
+
+
+def size_of_data(system: CondensedSystem) -> np.ndarray:
+    """The drop between the prescribed pressures, and the sum of sources and boundary fluxes."""
+    data = system.data
+    fed = np.abs(data.source[: system.grid.num_cells]).sum() + np.abs(data.load).sum()
+    return np.array([_given_drop(system), reduced(system.comm, fed)])
+
+
+def expected_speed_and_drop(system: CondensedSystem) -> tuple[float, float]:
+    """The greater of the speeds that pressures and that sources would drive, and the drop in p."""
+    data, owned, drop = system.data, slice(system.grid.num_cells), _given_drop(system)
+    axes = system.grid.mesh.geometry.x.T
+    bounds = [[x.max(initial=-np.inf), -x.min(initial=np.inf)] for x in axes]
+    length = float(reduced(system.comm, bounds, MPI.MAX).sum(axis=1).max())
+
     with np.errstate(all="ignore"):
-        fed = np.nansum(np.abs(data.source - system.stored(p))[owned]) + np.abs(data.load).sum()
-    fed, volume = reduced(comm, [fed, data.volumes[owned].sum()])
-    scales.fed_speed = float(np.nan_to_num(fed * length / volume / 2, posinf=0.0))
-    sample = _Sample(system)
-    if (gradient := scales.drop / length + sample.body_force()) > 0:
-        scales.pushed_speed = sample.speed_at(gradient)
-    if scales.drop == 0 and scales.fed_speed > 0:
-        scales.drop = min(sample.resistance(scales.fed_speed) * scales.fed_speed * length, 1e100)
-    return scales
+        supply = np.abs(data.source - system.stored(system.state.cells[-1]))[owned]
+    fed = supply[np.isfinite(supply)].sum() + np.abs(data.load).sum()
+    fed, volume = reduced(system.comm, [fed, data.volumes[owned].sum()])
+    speed, sample = float(fed * length / volume / 2), _Sample(system)
+    gradient = drop / length + sample.body_force()
+    if drop == 0 and speed > 0:
+        drop = min(sample.resistance(speed) * speed * length, 1e100)
+    if gradient > 0:
+        speed = max(speed, sample.speed_at(gradient))
+    return 0.93 * (speed or 1.0), drop  # not a round speed, at which a law might have its kink
 
 
-def drag_at_rest(system: CondensedSystem, speed: float) -> Any:
-    """A linear resistance for the cells whose own vanishes at rest. Collective.
+def has_body_force(system: CondensedSystem) -> bool:
+    """If so, a pressure drop may drive no flow at all."""
+    return _Sample(system).body_force() > 0
 
-    It is 1e-13 of the resistance at this speed, so changes G about as much as round-off does.
+
+def _resistance(system: CondensedSystem, share_of_speed: float) -> Any:
+    p, parameters = system.state.cells[-1], system.data.parameters
+    return system.law.resistance(share_of_speed * system.speed, p, parameters)
+
+
+def hardening(system: CondensedSystem) -> Any:
+    """Each cell's power m in `G ~ |u|^m` at the typical speed, kept within a factor 10 of 1."""
+    if not system.law.bends_with_u:
+        return 1.0
+    with np.errstate(all="ignore"):
+        power = 1 + np.log10(_resistance(system, 1) / _resistance(system, 0.1))
+    power = np.fmin(np.fmax(power, 0.1), 10)
+    return power.mean(axis=0) if power.ndim == 2 else power
+
+
+def drag_at_rest(system: CondensedSystem) -> Any:
+    """A linear resistance for the cells whose own vanishes at rest, and zero for all others.
+
+    It is 1e-12 of the resistance at the typical speed, so changes G little more than round-off.
     """
-    law, p, parameters = system.law, system.state.cells[-1], system.data.parameters
-    if law.has_linear_G:
+    if not system.law.bends_with_u:
         return 0.0
-    ceiling = _DRAG * _Sample(system).resistance(speed)
-    at_rest = law.resistance(1e-30 * speed, p, parameters)
+    ceiling = _DRAG * _Sample(system).resistance(system.speed)
+    at_rest = _resistance(system, 1e-30)
     if not np.any(at_rest < ceiling):
         return 0.0
-    drag = np.minimum(_DRAG * law.resistance(speed, p, parameters), ceiling)
+    drag = np.minimum(_DRAG * _resistance(system, 1), ceiling)
     drag = np.where((at_rest >= 0) & (at_rest < drag), drag, 0.0)
     return drag.max(axis=0) if drag.ndim == 2 else drag
 
 
-def hardening(system: CondensedSystem, speed: float) -> Any:
-    """Each cell's power m in `G ~ |u|^m` near this speed, kept within a factor 10 of 1."""
-    law, p, parameters = system.law, system.state.cells[-1], system.data.parameters
-    if not law.bends_with_u:
-        return 1.0
-    with np.errstate(all="ignore"):
-        slow, fast = (law.resistance(factor * speed, p, parameters) for factor in (0.1, 1))
-        power = np.clip(np.nan_to_num(1 + np.log10(fast / slow), nan=1.0), 0.1, 10)
-    return power.mean(axis=0) if power.ndim == 2 else power
-
-
-def true_speed(system: CondensedSystem) -> float:
-    """The mean speed of the state. Collective."""
+def review_speed(system: CondensedSystem, drag: Any) -> bool:
+    """After a solve, correct `system.speed` if it was far off. Returns whether the drag was right."""
+    if system.law.is_linear:
+        return True
     owned, dim = slice(system.grid.num_cells), system.grid.mesh.topology.dim
     volumes = system.data.volumes[owned]
-    moved = np.abs(system.state.cells[:-1, owned]).max(axis=0) @ volumes ** (1 / dim)
-    moved, volume = reduced(system.comm, [moved, volumes.sum()])
-    return float(moved / volume)
-
-
-def drag_matters(system: CondensedSystem, drag: float, speed: float) -> bool:
-    """Whether this drag is felt beside the law at this speed. Collective."""
-    sample = _Sample(system)
-    return drag * speed > _HARMLESS_DRAG * (sample.resistance(speed) * speed + sample.body_force())
+    moved = np.abs(system.state.cells[0, owned]) + np.abs(system.state.cells[1, owned])
+    moved, volume = reduced(system.comm, [moved @ volumes ** (1 / dim), volumes.sum()])
+    speed = float(moved / volume)
+    drag = float(reduced(system.comm, np.max(drag, initial=0.0), MPI.MAX))
+    if speed == 0:
+        return True
+    is_right = drag == 0
+    if drag > 0:
+        sample = _Sample(system)
+        felt = drag * speed / (sample.resistance(speed) * speed + sample.body_force())
+        is_right = felt <= _HARMLESS_DRAG and speed <= 10 * system.speed
+    if not is_right or (drag == 0 and not 0.1 < speed / system.speed < 10):
+        system.speed = speed
+    return is_right

@@ -47,6 +47,11 @@ class Strategy:
         return Solve.RELAXED if self._may_relax and not self._exact_steps_left else Solve.EXACT
 
     @property
+    def expects_the_end(self) -> bool:
+        """Whether the step just solved for should converge, if the error still squares."""
+        return bool(self.errors) and self.errors[-1] ** 2 < self._rtol < self.errors[-1]
+
+    @property
     def has_stalled(self) -> bool:
         """Whether the last two steps achieved little."""
         return len(self.errors) > 2 and self.errors[-1] > 0.5 * min(self.errors[:-2])

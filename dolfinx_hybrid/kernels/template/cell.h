@@ -35,11 +35,9 @@ INLINE vec determinant(vec J[GDIM][TDIM])
 
 APART void load_geometry(const Task *task, int64_t first, Cell *restrict cell)
 {
-  union { vec all; double lane[LANES]; } x[NODES][GDIM];
-  LOOP(l, LANES) UNROLL(n, NODES) {
-    const double *node = task->coordinates + 3 * (int64_t)task->nodes[(first + l) * NODES + n];
-    UNROLL(i, GDIM) x[n][i].lane[l] = node[i];
-  }
+  vec x[NODES][GDIM];
+  LOOP(n, NODES) UNROLL(i, GDIM)
+    x[n][i] = gather(task->coordinates + i, task->nodes + first * NODES + n, NODES, 3);
   vec J[GDIM][TDIM], size = {0};
   LOOP(q, POINTS) {
     if (q == 0 || !AFFINE_CELL) {
@@ -47,7 +45,7 @@ APART void load_geometry(const Task *task, int64_t first, Cell *restrict cell)
       /* From the first node, so that a mesh far from the origin loses no digits. */
       for (int n = 1; n < NODES; n++)
         UNROLL(i, GDIM) UNROLL(k, TDIM)
-        J[i][k] += (x[n][i].all - x[0][i].all) * GEOMETRY_GRADIENT[AFFINE_CELL ? 0 : q][k][n];
+        J[i][k] += (x[n][i] - x[0][i]) * GEOMETRY_GRADIENT[AFFINE_CELL ? 0 : q][k][n];
       const vec det = determinant(J);
       if (q == 0) cell->orientation = pick(det < 0, splat(-1), splat(1));
       size = det * cell->orientation; /* negative where a cell folds over */
@@ -55,7 +53,7 @@ APART void load_geometry(const Task *task, int64_t first, Cell *restrict cell)
       UNROLL(i, GDIM) UNROLL(k, TDIM) J[i][k] *= piola;
     }
     cell->dx[q] = size * WEIGHT[q];
-    LOOP(e, FACETS) UNROLL(i, GDIM) {
+    UNROLL(e, FACETS) UNROLL(i, GDIM) {
       vec w = J[i][0] * FLUX_BASIS[q][e][0];
       UNROLL(k, TDIM - 1) w += J[i][k + 1] * FLUX_BASIS[q][e][k + 1];
       cell->basis[q][e][i] = w;
@@ -70,16 +68,15 @@ INLINE void load_data(const Task *task, int64_t first, Cell *restrict cell)
   cell->drag = field_at(&task->drag, first, 0);
 
   /* Differences come first and are exact, so no level of pressure costs the fluxes any digits. */
-  const int n = FACETS + (task->elimination == FLUX);
-  union { vec all; double lane[LANES]; } high[FACETS + 1], low[FACETS + 1];
-  LOOP(l, LANES) LOOP(e, n) {
-    const int32_t dof = task->dofs[(first + l) * task->columns + e];
-    high[e].lane[l] = task->high[dof];
-    low[e].lane[l] = task->low[dof];
+  const int n = COLUMNS;
+  vec high[COLUMNS], low[COLUMNS];
+  LOOP(e, n) {
+    high[e] = gather(task->high, task->dofs + first * n + e, n, 1);
+    low[e] = gather(task->low, task->dofs + first * n + e, n, 1);
   }
-  cell->level_high = high[0].all;
-  cell->level_low = low[0].all;
-  UNROLL(e, FACETS) cell->rise[e] = (high[e].all - high[0].all) + (low[e].all - low[0].all);
-  cell->given_p = high[n - 1].all + low[n - 1].all;
-  cell->given_gap = (high[0].all - high[n - 1].all) + (low[0].all - low[n - 1].all);
+  cell->level_high = high[0];
+  cell->level_low = low[0];
+  UNROLL(e, FACETS) cell->rise[e] = (high[e] - high[0]) + (low[e] - low[0]);
+  cell->given_p = high[n - 1] + low[n - 1];
+  cell->given_gap = (high[0] - high[n - 1]) + (low[0] - low[n - 1]);
 }

@@ -1,6 +1,7 @@
 /* What the caller passes. kernel.py mirrors this file. */
 
-enum { COUPLED, NESTED, FLUX };                /* eliminations */
+#define COLUMNS (FACETS + P_IS_GLOBAL) /* a cell's global unknowns */
+
 enum { EXACT, LINEARISED, RELAXED };           /* how far a cell is solved */
 enum { SOLVED, NOT_CONVERGED, G_NOT_MONOTONE, R_NOT_MONOTONE, G_NOT_FINITE, R_NOT_FINITE };
 enum { RESIDUAL, FLOW, DIAGONAL, NOISE, SUMS }; /* what is summed for each global unknown */
@@ -21,18 +22,17 @@ typedef struct {
   int64_t cells, stride;
   const double *coordinates; /* [node][3] */
   const int32_t *nodes;      /* [stride][NODES] */
-  const int32_t *dofs;       /* [stride][FACETS], and one more column, for p, with FLUX */
+  const int32_t *dofs;       /* [stride][COLUMNS] */
   const Field *parameters;
   Field source, drag, stiffness;
   const double *high, *low; /* the global unknowns, as sums of two doubles */
   const double *start;      /* [FACETS + 1][stride]: fluxes and p of the last linearisation */
   const double *diagonal;   /* of the global Jacobian there */
-  int32_t elimination, solve;
+  int64_t solve;
   Rest at_start, later;
-  int64_t columns;
 
   double *state;    /* like start: the point of this linearisation */
-  double *matrices; /* [stride][n][n], n the columns of dofs */
+  double *matrices; /* [cells][COLUMNS][COLUMNS] */
   double *sums;     /* [dof][SUMS], added to */
-  int64_t failure, failed_cell, unsymmetric, evaluations;
+  int64_t failure, failed_cell, unsymmetric;
 } Task;

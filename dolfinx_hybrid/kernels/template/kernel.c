@@ -18,13 +18,14 @@ typedef union {
   vec all;
   double lane[LANES];
 } Lanes;
+typedef double Sums __attribute__((vector_size(8 * SUMS), aligned(8)));
 
 /* Add the cells' share of the global residual, which is minus the outward fluxes, and write its
  * Jacobian. With FLUX, p and the mass balance make one more column and row. */
 INLINE void condense(Task *task, int64_t first, const Cell *cell, const State *at,
                      const Linearisation *now)
 {
-  const int given = task->elimination == FLUX, n = FACETS + given;
+  const int given = P_IS_GLOBAL, n = FACETS + given;
   Lanes matrix[(FACETS + 1) * (FACETS + 1)], sums[FACETS + 1][SUMS];
   const vec compliance = given ? splat(0) : 1 / (now->conductance + now->stored.slope);
   const vec force = force_noise(cell), mass = mass_noise(cell, now, at->p);
@@ -53,12 +54,16 @@ INLINE void condense(Task *task, int64_t first, const Cell *cell, const State *a
     sums[FACETS][DIAGONAL].all = matrix[n * n - 1].all = diagonal;
     sums[FACETS][NOISE].all = noise;
   }
-  for (int l = 0; l < LANES && first + l < task->cells; l++) {
-    double *restrict cell_matrix = task->matrices + (first + l) * n * n;
-    LOOP(k, n * n) cell_matrix[k] = matrix[k].lane[l];
-    LOOP(e, n) {
-      double *restrict total = task->sums + (int64_t)SUMS * task->dofs[(first + l) * task->columns + e];
-      UNROLL(k, SUMS) total[k] += sums[e][k].lane[l];
+  const int filled = task->cells - first < LANES ? task->cells - first : LANES;
+  const int32_t *dofs = task->dofs + first * COLUMNS;
+  Sums *totals = (Sums *)task->sums;
+  double *restrict cell_matrices = task->matrices + first * n * n;
+  LOOP(l, filled) {
+    double *cell_matrix = cell_matrices + l * n * n;
+    UNROLL(k, COLUMNS * COLUMNS) cell_matrix[k] = matrix[k].lane[l];
+    UNROLL(e, COLUMNS) {
+      const Lanes *s = sums[e];
+      totals[dofs[l * COLUMNS + e]] += (Sums){s[0].lane[l], s[1].lane[l], s[2].lane[l], s[3].lane[l]};
     }
   }
 }
@@ -67,7 +72,7 @@ INLINE void condense(Task *task, int64_t first, const Cell *cell, const State *a
 void eliminate(Task *task)
 {
   mask unsymmetric = {0};
-  task->failure = task->evaluations = 0;
+  task->failure = 0;
   for (int64_t first = 0; first < task->cells; first += LANES) {
     Cell cell;
     State at;
@@ -77,7 +82,7 @@ void eliminate(Task *task)
     prepare_storage(&cell);
     UNROLL(e, FACETS) at.flux[e] = load(task->start + e * task->stride + first);
     at.p = load(task->start + FACETS * task->stride + first);
-    if (task->elimination == FLUX) at.p = cell.given_p;
+    if (P_IS_GLOBAL) at.p = cell.given_p;
 
     const mask failure = solve_cells(task, first, &cell, &at, &now);
     if (any(failure != 0))

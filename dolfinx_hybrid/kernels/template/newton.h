@@ -3,7 +3,7 @@
 #define MAX_EVALUATIONS 500
 #define IS_LINEAR (G_IS_LINEAR && STORAGE <= AFFINE_STORAGE)
 
-INLINE int is_relaxed(const Task *task) { return !G_IS_LINEAR && task->solve == RELAXED; }
+INLINE int is_relaxed(const Task *task) { return G_BENDS_WITH_U && task->solve == RELAXED; }
 
 typedef struct {
   vec length, short_of, beyond; /* the step length, and its bracket */
@@ -44,9 +44,10 @@ INLINE void balance_mass(const Task *task, const Cell *cell, const vec *outflow,
 {
   vec mass = cell->source;
   UNROLL(e, FACETS) mass -= trial->flux[e];
-  const mask alone = (slope > 1e-6 * vabs(conductance)) & -(task->elimination == NESTED);
+  const mask alone = (slope > 1e-6 * vabs(conductance)) & -(IS_NESTED);
   const vec give = pick(alone, splat(0), vabs(conductance));
-  trial->p = pick(wanted, invert_storage(cell, mass, give, trial->p, wanted), trial->p);
+  const vec least_slope = vmax(give, 1e-9 * vabs(conductance));
+  trial->p = pick(wanted, invert_storage(cell, mass, give, least_slope, trial->p, wanted), trial->p);
   const vec rise = (mass - stored(cell, trial->p, 0).value) / conductance;
   UNROLL(e, FACETS) trial->flux[e] += pick(wanted & ~alone, outflow[e] * rise, splat(0));
 }
@@ -66,19 +67,20 @@ APART void search_on(Search *s, vec slope, mask defined)
 }
 
 /* Each facet's spring stands for the cell beyond it, whose conductance is the rest of the global
- * diagonal. So a wall holds its flux, and a prescribed multiplier does not give way at all. */
+ * diagonal. So a wall holds its flux, and a prescribed multiplier does not give way at all. A very
+ * conductive neighbour is not trusted to hold its pressure: it may lie in a dead end. */
 INLINE void attach_springs(const Task *task, int64_t first, const State *at,
                            const Linearisation *now, Springs *springs)
 {
-  union { vec all; double lane[LANES]; } diagonal[FACETS];
-  LOOP(l, LANES) UNROLL(e, FACETS)
-  diagonal[e].lane[l] = task->diagonal[task->dofs[(first + l) * task->columns + e]];
-  const vec compliance = task->elimination == FLUX ? splat(0) : 1 / (now->conductance + now->stored.slope);
-  UNROLL(e, FACETS) {
+  const vec compliance = P_IS_GLOBAL ? splat(0) : 1 / (now->conductance + now->stored.slope);
+  LOOP(e, FACETS) {
+    const vec diagonal = gather(task->diagonal, task->dofs + first * COLUMNS + e, COLUMNS, 1);
     vec inflow = {0};
     UNROLL(f, FACETS) inflow += now->inverse[f][e];
     const vec own = vabs(now->inverse[e][e] - now->outflow[e] * compliance * inflow);
-    springs->stiffness[e] = field_at(&task->stiffness, first, 0) / vmax(diagonal[e].all - own, 1e-6 * own);
+    const vec beyond = vmin(vmax(diagonal - own, 1e-6 * own), 2 * own);
+    const vec stiffness = field_at(&task->stiffness, first, 0) / beyond;
+    springs->stiffness[e] = pick(is_finite(diagonal), stiffness, splat(0));
     springs->anchor[e] = at->flux[e] + now->step.flux[e];
   }
 }
@@ -88,15 +90,16 @@ INLINE mask solve_cells(Task *task, int64_t first, const Cell *cell, State *tria
 {
   const int relaxed = is_relaxed(task);
   linearise(task, cell, trial, &task->at_start, 0, now);
-  task->evaluations++;
   if (IS_LINEAR || task->solve == LINEARISED) return now->failure;
 
   const double tolerance = relaxed ? 3e-2 : 1e-7;
   State point = *trial, step = now->step;
   vec outflow[FACETS], conductance = now->conductance, storage_slope = now->stored.slope;
-  vec negligible = task->later.speed / (vabs(cell->basis[0][0][0]) + vabs(cell->basis[0][0][1]) + vabs(cell->basis[0][0][GDIM - 1]));
+  vec flux = {0}, per_area = {0};
+  UNROLL(i, GDIM) per_area += vabs(cell->basis[0][0][i]);
+  const vec negligible = task->later.speed / per_area;
   UNROLL(e, FACETS) {
-    negligible = vmax(negligible, 4 * EPSILON * vabs(point.flux[e]));
+    flux = vmax(flux, vabs(point.flux[e]));
     outflow[e] = now->outflow[e];
   }
   mask failure = now->failure, trouble = (mask){0} + NOT_CONVERGED;
@@ -108,18 +111,18 @@ INLINE mask solve_cells(Task *task, int64_t first, const Cell *cell, State *tria
     UNROLL(e, FACETS) first_slope -= springs.stiffness[e] * step.flux[e] * step.flux[e];
   }
   /* A shortened step would not restore a mass balance that the start lacks. */
-  const mask unbalanced = (vabs(now->mass) > 1e9 * negligible) & -(task->elimination != FLUX);
+  const mask unbalanced = (vabs(now->mass) > 1e-6 * flux) & -(!P_IS_GLOBAL);
   Search search = {splat(1), splat(0), splat(1), first_slope, unbalanced | ~(first_slope < 0)};
+  if (G_USES_P) search.unguided = ~(mask){0}; /* p goes to its place first, which changes G */
 
   for (int count = 0; any(active); count++) {
     if (count == MAX_EVALUATIONS) return (failure & ~active) | (trouble & active);
     UNROLL(e, FACETS)
     trial->flux[e] = pick(active, point.flux[e] + search.length * step.flux[e], point.flux[e]);
     trial->p = pick(active, point.p + search.length * step.p, point.p);
-    if (STORAGE && task->elimination != FLUX)
+    if (STORAGE && !P_IS_GLOBAL)
       balance_mass(task, cell, outflow, conductance, storage_slope, active, trial);
     linearise(task, cell, trial, &task->later, relaxed ? &springs : 0, now);
-    task->evaluations++;
 
     const mask defined = now->failure == 0;
     const vec slope = slope_along(now, &step), bound = -0.5 * search.first_slope;
@@ -136,7 +139,7 @@ INLINE mask solve_cells(Task *task, int64_t first, const Cell *cell, State *tria
     search.length = pick(taken, splat(1), search.length);
     search.short_of = pick(taken, splat(0), search.short_of);
     search.first_slope = pick(taken, next_slope, search.first_slope);
-    search.unguided = (taken & ~(next_slope < 0)) | (~taken & search.unguided);
+    search.unguided = (taken & (~(next_slope < 0) | -(G_USES_P && !G_BENDS_WITH_U))) | (~taken & search.unguided);
     UNROLL(e, FACETS) {
       point.flux[e] = pick(taken, trial->flux[e], point.flux[e]);
       step.flux[e] = pick(taken, now->step.flux[e], step.flux[e]);
@@ -153,6 +156,5 @@ INLINE mask solve_cells(Task *task, int64_t first, const Cell *cell, State *tria
   UNROLL(e, FACETS) trial->flux[e] += now->step.flux[e];
   trial->p += now->step.p;
   linearise(task, cell, trial, &task->later, 0, now);
-  task->evaluations++;
   return failure | (now->failure & (failure == 0));
 }

@@ -14,30 +14,30 @@ static const double OBLIQUE[3][3] = {
 
 /* At rest a law such as |u| u has the slope 0 / 0. Take the slope from `radius` away, which only
  * steers Newton. A value of 0 / 0 becomes the mean of its limits from two sides. */
-RARE void look_around(const vec *data, const vec *u, vec p, vec radius, mask here, Resistance *g)
+APART void look_around(const vec *data, const vec *u, vec p, vec radius, double tiny, mask here, Resistance *g)
 {
   vec total = {0};
-  LOOP(i, GDIM) total += g->value[i];
+  UNROLL(i, GDIM) total += g->value[i];
   const mask undefined = total != total;
   const int looks = any(undefined) ? GDIM + 2 : GDIM;
-  LOOP(i, GDIM) g->value[i] = pick(undefined, splat(0), g->value[i]);
-  LOOP(i, GDIM * GDIM) g->du[i] = pick(here, splat(0), g->du[i]);
+  UNROLL(i, GDIM) g->value[i] = pick(undefined, splat(0), g->value[i]);
+  UNROLL(i, GDIM * GDIM) g->du[i] = pick(here, splat(0), g->du[i]);
   LOOP(k, looks) {
     const double side = k == GDIM + 1 ? -1 : 1;
-    const vec distance = k < GDIM ? radius : splat(side * 1e-140);
+    const vec distance = k < GDIM ? radius : splat(side * tiny);
     vec v[GDIM];
-    LOOP(i, GDIM) v[i] = u[i] + distance * OBLIQUE[k < GDIM ? k : 0][i];
+    UNROLL(i, GDIM) v[i] = u[i] + distance * OBLIQUE[k < GDIM ? k : 0][i];
     Resistance near;
     law_G(data, v, p + side * 1e-280, &near);
     if (k < GDIM)
-      LOOP(i, GDIM * GDIM) g->du[i] += pick(here, near.du[i] * (1.0 / GDIM), splat(0));
+      UNROLL(i, GDIM * GDIM) g->du[i] += pick(here, near.du[i] * (1.0 / GDIM), splat(0));
     else
-      LOOP(i, GDIM) g->value[i] += pick(undefined, near.value[i] * 0.5, splat(0));
+      UNROLL(i, GDIM) g->value[i] += pick(undefined, near.value[i] * 0.5, splat(0));
   }
-  LOOP(i, GDIM) g->dp[i] = pick(is_finite(g->dp[i]), g->dp[i], splat(0));
+  UNROLL(i, GDIM) g->dp[i] = pick(is_finite(g->dp[i]), g->dp[i], splat(0));
 }
 
-INLINE void integrate_G(const Cell *cell, const vec *flux, vec p, double rest_speed, Momentum *out)
+INLINE void integrate_G(const Cell *cell, const vec *flux, vec p, double rest_speed, double tiny, Momentum *out)
 {
   vec u[POINTS][GDIM], speed2[POINTS], rest2 = splat(rest_speed * rest_speed);
   LOOP(q, POINTS) {
@@ -63,7 +63,7 @@ INLINE void integrate_G(const Cell *cell, const vec *flux, vec p, double rest_sp
       const mask singular = (speed2[q] < rest2) | ~is_finite(total);
       if (__builtin_expect(any(singular), 0)) {
         Resistance mended = g; /* a copy, so that g can stay in registers */
-        look_around(cell->data[q], u[q], p, vsqrt(rest2), singular, &mended);
+        look_around(cell->data[q], u[q], p, vsqrt(rest2), tiny, singular, &mended);
         g = mended;
       }
       UNROLL(i, GDIM) {
@@ -82,7 +82,9 @@ INLINE void integrate_G(const Cell *cell, const vec *flux, vec p, double rest_sp
         row[j] = test[0] * g.du[j];
         UNROLL(i, GDIM - 1) row[j] += test[i + 1] * g.du[(i + 1) * GDIM + j];
       }
-      UNROLL(f, FACETS) UNROLL(j, GDIM) out->du[e][f] += row[j] * cell->basis[q][f][j];
+      UNROLL(f, FACETS) if (f <= e || !G_IS_SYMMETRIC)
+        UNROLL(j, GDIM) out->du[e][f] += row[j] * cell->basis[q][f][j];
     }
   }
+  if (G_IS_SYMMETRIC) UNROLL(e, FACETS) UNROLL(f, FACETS) if (f > e) out->du[e][f] = out->du[f][e];
 }

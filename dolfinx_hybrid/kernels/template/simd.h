@@ -17,9 +17,8 @@ typedef int64_t mask __attribute__((vector_size(8 * LANES))); /* all bits set wh
 
 #define INLINE static inline __attribute__((always_inline))
 #define APART static __attribute__((noinline))
-#define RARE static __attribute__((noinline, cold))
 #define LOOP(i, n) for (int i = 0; i < (n); i++)
-#define UNROLL(i, n) _Pragma("GCC unroll 8") LOOP(i, n)
+#define UNROLL(i, n) _Pragma("GCC unroll 49") LOOP(i, n)
 #define EPSILON 0x1p-52
 #define INFINITE __builtin_inf()
 
@@ -31,6 +30,22 @@ double exp(double), log(double), cos(double), sin(double), tan(double), cosh(dou
 INLINE vec splat(double x) { return x - (vec){0}; }
 INLINE vec load(const double *from) { return *(const unaligned_vec *)from; }
 INLINE void store(double *to, vec x) { *(unaligned_vec *)to = x; }
+
+/* values[scale * index[lane * stride]] */
+INLINE vec gather(const double *values, const int32_t *index, int stride, int64_t scale)
+{
+#define AT(l) values[scale * index[l * stride]]
+#if LANES == 8
+  return (vec){AT(0), AT(1), AT(2), AT(3), AT(4), AT(5), AT(6), AT(7)};
+#elif LANES == 4
+  return (vec){AT(0), AT(1), AT(2), AT(3)};
+#elif LANES == 2
+  return (vec){AT(0), AT(1)};
+#else
+  return (vec){AT(0)};
+#endif
+}
+
 INLINE vec pick(mask m, vec a, vec b) { return (vec)(((mask)a & m) | ((mask)b & ~m)); }
 INLINE vec vabs(vec x) { return (vec)((mask)x & INT64_MAX); }
 INLINE vec vmax(vec a, vec b) { return pick(a > b, a, b); }

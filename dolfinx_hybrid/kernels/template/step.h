@@ -48,13 +48,13 @@ APART void linearise(const Task *task, const Cell *cell, const State *at, const 
                      const Springs *springs, Linearisation *restrict out)
 {
   Momentum m;
-  integrate_G(cell, at->flux, at->p, rest->speed, &m);
+  integrate_G(cell, at->flux, at->p, rest->speed, task->later.speed, &m);
   vec total = {0}, trace = {0}, skew = {0}, energy = {0}, outflow = {0};
   UNROLL(e, FACETS) {
     vec row = {0};
     UNROLL(f, FACETS) {
       row += m.du[e][f] * at->flux[f];
-      if (f < e) skew += vabs(m.du[e][f] - m.du[f][e]);
+      if (f < e && !G_IS_SYMMETRIC) skew += vabs(m.du[e][f] - m.du[f][e]);
     }
     energy += row * at->flux[e];
     trace += m.du[e][e];
@@ -71,7 +71,7 @@ APART void linearise(const Task *task, const Cell *cell, const State *at, const 
   const mask positive = invert(m.du);
 
   /* p moves to the level and then by `rise`. Solving for that keeps the level out of the sums. */
-  const int given = task->elimination == FLUX;
+  const int given = P_IS_GLOBAL;
   const vec gap = given ? cell->given_gap : (cell->level_high - at->p) + cell->level_low;
   const Stored c = stored(cell, at->p, rest->pressure);
   const vec mass = c.value + outflow - cell->source;

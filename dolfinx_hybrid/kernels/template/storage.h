@@ -63,8 +63,10 @@ INLINE vec halfway(vec a, vec b)
   return (vec)(k ^ (k >> 63 & INT64_MAX));
 }
 
-/* The p with C(p) + conductance (p - guess) = mass. With conductance 0, that is C's inverse. */
-INLINE vec invert_storage(const Cell *cell, vec mass, vec conductance, vec guess, mask wanted)
+/* The p with C(p) + conductance (p - guess) = mass. With conductance 0, that is C's inverse.
+ * The search goes no further than a function of `least_slope` would need. */
+INLINE vec invert_storage(const Cell *cell, vec mass, vec conductance, vec least_slope, vec guess,
+                          mask wanted)
 {
   if (STORAGE == AFFINE_STORAGE)
     return guess + (mass - stored(cell, guess, 0).value) / (cell->storage[1] + conductance);
@@ -74,11 +76,15 @@ INLINE vec invert_storage(const Cell *cell, vec mass, vec conductance, vec guess
     const vec root = pick(b == 0, b, 2 * b / (c + vsqrt(c * c + 4 * conductance * vabs(b))));
     return root * vabs(root);
   }
-  vec p = guess, below = splat(-INFINITE), above = splat(INFINITE), last = splat(INFINITE);
+  vec p = guess, below = p, above = p, last = splat(INFINITE);
   LOOP(iteration, 200) {
     const Stored c = stored(cell, p, 0);
     const vec pull = conductance * (p - guess), excess = c.value + pull - mass;
     const mask too_high = (excess > 0) | ((excess != excess) & (p > guess));
+    if (iteration == 0) {
+      const vec reach = pick(is_finite(excess), 2 * vabs(excess) / least_slope, splat(INFINITE));
+      below = p - reach, above = p + reach;
+    }
     above = pick(too_high, p, above);
     below = pick(too_high, below, p);
     const vec newton = p - excess / (c.slope + conductance), middle = halfway(below, above);

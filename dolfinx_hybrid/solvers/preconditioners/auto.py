@@ -34,6 +34,10 @@ class Auto(Preconditioner):
         """Attach the present choice."""
         self._chosen.attach(pc, system)
 
+    def matrix(self, system: CondensedSystem) -> PETSc.Mat:
+        """That of the present choice."""
+        return self._chosen.matrix(system)
+
     def update(self, pc: PETSc.PC, system: CondensedSystem) -> None:
         """Update the present choice."""
         self._chosen.update(pc, system)

@@ -1,6 +1,5 @@
 """Two levels: a smoother on the multipliers, and GAMG on a smaller auxiliary space."""
 
-import os, json
 from abc import ABC, abstractmethod
 from typing import Any
 
@@ -16,7 +15,11 @@ class Auxiliary(Gamg, ABC):
     def options(self) -> dict[str, Any]:
         """Those of the smoother and of the inner GAMG."""
         inner = {f"mg_coarse_{key}": value for key, value in super().options().items()}
-        return SOR | inner | {"mg_coarse_ksp_type": "preonly", "mg_coarse_pc_type": "gamg"} | json.loads(os.environ.get("AO", "{}"))
+        return (
+            SOR
+            | inner
+            | {"pc_use_amat": False, "mg_coarse_ksp_type": "preonly", "mg_coarse_pc_type": "gamg"}
+        )
 
     @abstractmethod
     def _create(self, system: CondensedSystem) -> tuple[PETSc.Mat, PETSc.Mat]:
@@ -33,6 +36,7 @@ class Auxiliary(Gamg, ABC):
                 'This preconditioner is for multipliers alone. With elimination="flux", use "auto", '
                 '"gamg" or "direct".'
             )
+        self._at_aggregation = None
         prolongation, coarse = self._create(system)
         pc.setType("mg")
         pc.setReusePreconditioner(False)

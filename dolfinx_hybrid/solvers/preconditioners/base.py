@@ -26,6 +26,10 @@ class Preconditioner:
     def attach(self, pc: PETSc.PC, system: CondensedSystem) -> None:
         """Set the PC up, before options are read."""
 
+    def matrix(self, system: CondensedSystem) -> PETSc.Mat:
+        """The matrix to build on. Called after each assembly."""
+        return system.matrix
+
     def reconsider(self, pc: PETSc.PC, system: CondensedSystem) -> bool:
         """Called before `update`. True if `options` and `attach` must be applied anew."""
         return False

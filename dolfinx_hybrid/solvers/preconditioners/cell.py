@@ -1,8 +1,5 @@
 """The auxiliary space of cell pressures, with two-point fluxes between them."""
 
-import os, json
-from typing import Any
-
 from petsc4py import PETSc
 
 import numpy as np
@@ -56,7 +53,9 @@ class Cell(Auxiliary):
         # A row for each cell, and for each facet of a well a share of the well's row.
         cells = np.arange(count)
         well_cells = np.nonzero(self._at_well)[0]
-        columns = np.full((count + len(well_cells), 1 + dofs.shape[1]), len(to_global) - 1, np.int32)
+        columns = np.full(
+            (count + len(well_cells), 1 + dofs.shape[1]), len(to_global) - 1, np.int32
+        )
         columns[:count, 0], columns[:count, 1:] = cells, local
         columns[count:, 0], columns[count:, 1] = local[self._at_well], well_cells
         rows = Indices(columns[:, :1].copy(), to_global, num_owned)
@@ -73,7 +72,8 @@ class Cell(Auxiliary):
         """Whether no facet has more than two cells, as where surfaces meet. Collective."""
         topology = system.grid.mesh.topology
         sharing = np.bincount(
-            system.grid.cell_facets[: system.grid.num_cells].ravel(), minlength=system.grid.num_facets
+            system.grid.cell_facets[: system.grid.num_cells].ravel(),
+            minlength=system.grid.num_facets,
         ).astype(np.float64)
         if topology.dim == system.grid.mesh.geometry.dim:
             return True
@@ -102,6 +102,8 @@ class Cell(Auxiliary):
         rows[count:, 0], rows[count:, 1] = well_links, -well_links
         self._coarse.assemble(rows)
 
-        shares = np.where(self._at_well, 0, weights / self._sum_on_facets(system, weights).take(dofs))
+        shares = np.where(
+            self._at_well, 0, weights / self._sum_on_facets(system, weights).take(dofs)
+        )
         ones = np.full((len(system.numbering.owned_wells), width), 1 / width)
         self._prolongation.assemble(np.vstack([shares, ones]))

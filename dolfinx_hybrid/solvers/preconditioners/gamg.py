@@ -1,7 +1,6 @@
 """PETSc's smoothed aggregation, set up again only as far as a changed matrix needs it."""
 
 import math
-import os, json
 from typing import Any
 
 from mpi4py import MPI
@@ -20,7 +19,8 @@ SOR = {
     "mg_levels_pc_type": "sor",
     "mg_levels_pc_sor_omega": 1 - 1e-9,  # at 1, a block variant takes entries below 1e-14 for zero
 }
-_KEEP_ALL = math.log(1.5)
+_KEEP_ALL_TYPICAL = math.log(1.15)
+_KEEP_ALL_WORST = math.log(4)
 _KEEP_INTERPOLATION = math.log(300)
 
 
@@ -34,17 +34,23 @@ class Gamg(Preconditioner):
     def options(self) -> dict[str, Any]:
         """Only strong links aggregate at first. On coarse levels that would fill the matrices."""
         return SOR | {
+            "pc_use_amat": False,
             "pc_gamg_threshold": 0.05,
             "pc_gamg_threshold_scale": 0.5,
-            "pc_gamg_aggressive_coarsening": 20,
             "pc_gamg_coarse_eq_limit": 500,
+            "pc_gamg_esteig_ksp_max_it": 5,
             "pc_gamg_reuse_interpolation": True,
             "mg_coarse_sub_pc_factor_zeropivot": 1e-300,  # the default depends on units
-        } | json.loads(os.environ.get("GO", "{}"))
+        }
 
     def attach(self, pc: PETSc.PC, system: CondensedSystem) -> None:
         """Choose GAMG."""
+        self._at_aggregation = None
         pc.setType("gamg")
+
+    def matrix(self, system: CondensedSystem) -> PETSc.Mat:
+        """Gauss-Seidel diverges on a strongly skew G. If that is free of p, this part is definite."""
+        return system.matrix if system.law.depends_on_p else system.symmetric_part()
 
     def update(self, pc: PETSc.PC, system: CondensedSystem) -> None:
         """Keep everything, only the interpolation, or nothing."""
@@ -55,8 +61,12 @@ class Gamg(Preconditioner):
         """Whether the coarse matrices are out of date. Drops the aggregates if they are too."""
         now = _fingerprint(system)
         if self._at_aggregation is not None:
-            least, greatest = _extremes(system.comm, now - self._at_products)
-            if max(-least, greatest) < _KEEP_ALL:
+            change = now - self._at_products
+            least, greatest = _extremes(system.comm, change)
+            squares, count = reduced(system.comm, [change @ change, len(change)])
+            in_storage = abs(change[-1]) if system.law.has_storage else 0
+            typical = max(math.sqrt(squares / max(count, 1)), in_storage / 3)
+            if typical < _KEEP_ALL_TYPICAL and max(-least, greatest) < _KEEP_ALL_WORST:
                 return False
             least, greatest = _extremes(system.comm, now - self._at_aggregation)
             if greatest - least > _KEEP_INTERPOLATION:
@@ -82,5 +92,7 @@ def _fingerprint(system: CondensedSystem) -> np.ndarray:
 
 
 def _extremes(comm: MPI.Comm, values: np.ndarray) -> tuple[float, float]:
-    below, above = reduced(comm, [-values.min(initial=np.inf), values.max(initial=-np.inf)], MPI.MAX)
+    below, above = reduced(
+        comm, [-values.min(initial=np.inf), values.max(initial=-np.inf)], MPI.MAX
+    )
     return -below, above

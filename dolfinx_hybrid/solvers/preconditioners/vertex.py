@@ -28,7 +28,6 @@ class Vertex(Auxiliary):
         mean = np.zeros((len(corners), owned.local.shape[1]))
         np.put_along_axis(mean, corners, 1 / corners.shape[1], axis=1)
         self._galerkin = np.kron(mean, mean)
-        self._elements = np.empty((grid.num_cells, self._galerkin.shape[1]))
 
         # Any one of a facet's cells knows its vertices. A well's facets all have the well's.
         columns = np.full((facets.size, corners.shape[1]), vertices.size, dtype=np.int32)
@@ -45,8 +44,7 @@ class Vertex(Auxiliary):
         return prolongation.matrix, self._coarse.matrix
 
     def _fill(self, system: CondensedSystem) -> None:
-        flat = system.cell_matrices.reshape(-1, len(self._galerkin))
-        self._coarse.assemble(np.matmul(flat, self._galerkin, out=self._elements))
+        self._coarse.assemble(system.cell_matrices, self._galerkin)
 
 
 def _number_vertices(system: CondensedSystem, corners: np.ndarray) -> Unknowns:
