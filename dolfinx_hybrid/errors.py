@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 from mpi4py import MPI
 
@@ -37,7 +38,8 @@ def on_all_ranks(comm: MPI.Comm) -> Iterator[None]:
 
 def _portable(error: Exception | None) -> Exception:
     """A copy of the error that is sure to survive pickling."""
-    for kind in type(error).__mro__:
+    kinds: tuple[Any, ...] = type(error).__mro__
+    for kind in kinds:
         if kind.__module__ in ("builtins", __name__) and not issubclass(kind, UnicodeError):
             return kind(str(error))
     return RuntimeError(str(error))

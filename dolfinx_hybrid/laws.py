@@ -40,7 +40,7 @@ def power_law(exponent: Any, coefficient: Any = 1.0, body_force: Any = None) -> 
 
     The pressure then solves a q-Laplace equation, with `1 / q + 1 / exponent = 1`.
     """
-    if np.isscalar(exponent) and not exponent > 1:  # type: ignore[operator]
+    if isinstance(exponent, int | float | np.number) and not exponent > 1:
         raise ValueError(f"exponent must be above 1, or G is not monotone; it is {exponent}.")
     power, coefficient = _ufl(exponent) - 2, _ufl(coefficient)
     return _with_force(lambda u: coefficient * (_speed(u) ** power * u), body_force)

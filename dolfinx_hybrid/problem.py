@@ -50,6 +50,10 @@ class HybridProblem:
         spaces: The DOLFINx spaces of flux, pressure and multiplier.
     """
 
+    _system: CondensedSystem
+    _driver: Driver
+    _fields: Fields
+
     def __init__(
         self,
         mesh: Mesh,

@@ -156,7 +156,7 @@ def end_of(msh, piece, x0):
 def three_strips():
     serial = unit_mesh("triangle", 6, MPI.COMM_SELF)
     x, cells = serial.geometry.x[:, :2] * [1, 0.2], serial.geometry.dofmaps[0]
-    points = np.vstack([x + [0, 0.4 * i] for i in range(3)])
+    points = np.vstack([np.add(x, [0, 0.4 * i]) for i in range(3)])
     return from_arrays("triangle", np.vstack([cells + i * len(x) for i in range(3)]), points)
 
 

@@ -61,7 +61,7 @@ def test_one_rank_builds_once_and_new_values_build_nothing(shared_path):
 
 
 def test_no_compiler_then_a_failing_one_then_a_good_one(shared_path):
-    with pytest.raises(RuntimeError, match="No C compiler.*CC"):
+    with pytest.raises(RuntimeError, match=r"No C compiler.*CC"):
         solve(shared_path, compiler="no-such-compiler")
     with pytest.raises(RuntimeError, match="does not work"):
         solve(shared_path, compiler=script(shared_path, "exit 1"))

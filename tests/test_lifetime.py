@@ -1,5 +1,6 @@
 """Many problems and many steps: no deadlock, and no growth in memory or communicators."""
 
+import contextlib
 import gc
 import resource
 
@@ -13,18 +14,27 @@ from dolfinx import fem
 import dolfinx_hybrid as dh
 
 
+def spare_communicators():
+    """MPICH has about 2,000."""
+    taken = []
+    with contextlib.suppress(MPI.Exception):
+        while len(taken) < 3000:
+            taken.append(COMM.Dup())
+    for comm in taken:
+        comm.Free()
+    return len(taken)
+
+
 def growth(work, count):
-    """Of peak memory in MB, and of the next communicator's handle, after a warm-up."""
+    """Of peak memory in MB, and of the communicators in use, after a warm-up."""
     marks = []
+    spare_communicators()
     for repeats in (count // 4, count):
         for index in range(repeats):
             work(index)
         gc.collect()
-        probe = COMM.Dup()
-        marks.append(
-            (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024, probe.py2f() & 0xFFF)
-        )
-        probe.Free()
+        spare = spare_communicators()
+        marks.append((resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024, -spare))
     return [
         COMM.allreduce(after - before, op=MPI.MAX) for before, after in zip(*marks, strict=True)
     ]
@@ -45,8 +55,8 @@ def make_and_drop_problems():
             cycles.clear()
 
     memory, communicators = growth(work, 200)
-    assert memory < 10
-    assert communicators < 50
+    assert memory < 10, memory
+    assert communicators < 50, communicators
 
 
 def take_many_steps():

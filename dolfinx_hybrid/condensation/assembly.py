@@ -11,7 +11,7 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from dolfinx_hybrid.condensation.exchange import Exchange
+from dolfinx_hybrid.condensation.exchange import Exchange, count_below
 from dolfinx_hybrid.condensation.sparse import Sparse
 
 _ELEMENTS_AT_ONCE = 1 << 12  # so that transformed ones stay in the cache
@@ -37,9 +37,9 @@ class Assembler:
     def __init__(self, comm: MPI.Comm, sparse: Sparse, rows: Indices, columns: Indices) -> None:
         self._sparse = sparse
         self._height, self._width = rows.local.shape[1], columns.local.shape[1]
-        first_column = comm.exscan(columns.num_owned) or 0
+        first_column = count_below(comm, columns.num_owned)
         received = self._plan_exchange(comm, rows, columns)
-        received_rows = received[:, :1] - (comm.exscan(rows.num_owned) or 0)
+        received_rows = received[:, :1] - count_below(comm, rows.num_owned)
 
         # Number the columns as PETSc stores them: owned ones, then the others in global order.
         ghosts = columns.to_global[columns.num_owned :]
@@ -86,7 +86,7 @@ class Assembler:
         comm.Alltoall(counts, incoming)
         self._num_received = int(incoming.sum())
         comm.Alltoall(
-            (comm.exscan(self._num_received) or 0) + np.cumsum(incoming) - incoming, places
+            count_below(comm, self._num_received) + np.cumsum(incoming) - incoming, places
         )
         places = np.repeat(places - (np.cumsum(counts) - counts), counts) + np.arange(len(targets))
         self._exchange = Exchange(comm, self._num_received, places)

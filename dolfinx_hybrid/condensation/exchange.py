@@ -33,6 +33,11 @@ def reduced(comm: MPI.Comm, values: object, op: MPI.Op = MPI.SUM) -> np.ndarray:
     return result
 
 
+def count_below(comm: MPI.Comm, count: int) -> int:
+    """The sum of the counts of all lower ranks: this rank's first global index."""
+    return MPI.Intracomm(comm).exscan(count) or 0
+
+
 class Exchange:
     """For arrays of doubles that hold owned values, then ghosts. Every method is collective.
 

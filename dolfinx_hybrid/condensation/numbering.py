@@ -7,7 +7,7 @@ from mpi4py import MPI
 import numpy as np
 
 from dolfinx_hybrid.condensation.assembly import Indices
-from dolfinx_hybrid.condensation.exchange import Exchange, reduced
+from dolfinx_hybrid.condensation.exchange import Exchange, count_below, reduced
 from dolfinx_hybrid.condensation.grid import Grid
 from dolfinx_hybrid.conditions import Condition, FluxBC, PressureBC, RateBC
 from dolfinx_hybrid.errors import on_all_ranks
@@ -105,7 +105,7 @@ class Unknowns:
         if with_cells:
             self.cell_dofs = np.column_stack([self.cell_dofs, local[2][grid.cells]])
 
-        offset = np.float64(comm.exscan(self.num_owned) or 0)
+        offset = np.float64(count_below(comm, self.num_owned))
         by_entity = dofs + offset
         exchange.update_ghosts(by_entity)
         by_well = reduced(comm, np.where(first_rank == comm.rank, well_dofs + offset, 0))

@@ -4,7 +4,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_hybrid.condensation.exchange import reduced
+from dolfinx_hybrid.condensation.exchange import count_below, reduced
 from dolfinx_hybrid.condensation.grid import Grid
 from dolfinx_hybrid.condensation.numbering import Numbering
 from dolfinx_hybrid.condensation.sparse import Sparse
@@ -23,7 +23,7 @@ class Pieces:
         self._grid = grid
         comm = grid.comm
         count, local = sparse.groups(numbering.cell_dofs, numbering.size)
-        own = (comm.exscan(count) or 0) + np.arange(count, dtype=np.float64)
+        own = count_below(comm, count) + np.arange(count, dtype=np.float64)
         labels = own.copy()
         while comm.size > 1:  # the lowest label spreads across one border between ranks each time
             shared = numbering.exchange.agree(labels[local], MPI.MIN)

@@ -79,7 +79,10 @@ class Law:
     def _has_symmetric_form(self, nodes: list[Node]) -> bool:
         """Whether dG/du is symmetric for random data, on random branches, and so for all."""
         rng = np.random.default_rng(0)
-        known = {node: rng.uniform(0.1, 0.5, 256) for node in [*self.parameters, *self._u, self._p]}
+        known: dict[Node, Any] = {}
+        known |= {
+            node: rng.uniform(0.1, 0.5, 256) for node in [*self.parameters, *self._u, self._p]
+        }
         known |= {node: rng.random(256) < 0.5 for node in nodes if node.op in CONDITIONS}
         entries = np.broadcast_arrays(*evaluate(self.dG_du, known), known[self._p])[:-1]
         matrices = np.reshape(entries, (self.dim, self.dim, -1))
@@ -105,7 +108,7 @@ class Law:
 
     def body_force(self, p: Any, parameters: Mapping[Node, Any]) -> Any:
         """The size of G at rest."""
-        force = np.float64(np.nan)
+        force: Any = np.float64(np.nan)
         for tiny in (0.0, 1e-140, 1e-60):  # G may be 0 / 0 at rest, and its squares may underflow
             if np.isnan(force).any():
                 u = np.full(self.dim, tiny)

@@ -17,6 +17,7 @@ from dolfinx_hybrid.solvers.newton import Newton
 from dolfinx_hybrid.solvers.start import starting_state, state_at_pressure
 
 _MAX_ROUNDS = 40
+_NEAR = 10.0
 
 
 class Driver:
@@ -27,7 +28,7 @@ class Driver:
         self._needs_strict_storage = needs_strict_storage
         self._levels = Levels(self._system, reader)
         self._state: State | None = None
-        self._speed, self._drive = 1.0, np.zeros(2)
+        self._speed = self._expected_speed = 1.0
 
     def solve(self, initial_pressure: Any = None) -> State:
         """Solve with the current data. An error leaves the last good state as it was."""
@@ -36,10 +37,9 @@ class Driver:
         guess = None
         with timed("Data"):
             system.data = self._reader.read(system.kernel)
-            drive = scales.size_of_data(system)
             if initial_pressure is not None:
                 guess = state_at_pressure(system, self._reader, initial_pressure)
-            elif self._state is not None and self._is_near(drive):
+            elif self._state is not None and self._last_is_near():
                 guess = self._state.copy()
             system.state = starting_state(system, guess)
             floats = self._levels.prepare(cold=guess is None)
@@ -51,17 +51,17 @@ class Driver:
             self._balance_cells()
         if newton.krylov.solves:
             newton.options.warn_of_unused()
-        self._state, self._speed, self._drive = system.state, system.speed, drive
+        self._state = system.state
         system.state = self._state.copy()
         newton.show_multipliers()
         return self._state
 
-    def _is_near(self, drive: np.ndarray) -> bool:
-        """Whether the last solution is a better start than rest. With a G of u alone it may not be."""
-        law = self._system.law
+    def _last_is_near(self) -> bool:
+        """Where only the speed makes the problem nonlinear, rest beats a start at a wrong speed."""
+        system, law = self._system, self._system.law
         if law.has_storage or law.depends_on_p or law.is_linear:
             return True
-        return bool((np.maximum(drive, self._drive) <= 100 * np.minimum(drive, self._drive)).all())
+        return 1 / _NEAR < scales.expected_speed_and_drop(system)[0] / self._expected_speed < _NEAR
 
     def _require_strict_storage(self) -> None:
         system, p = self._system, self._system.state.cells[-1]
@@ -77,11 +77,12 @@ class Driver:
     def _solve_until_settled(self, floats: np.ndarray) -> None:
         """Mostly one round. More if the drag was misjudged, or G feels a floating piece's level."""
         system, law = self._system, self._system.law
+        expected_speed = self._expected_speed
         centre_levels(system, floats)
         system.speed, system.start_speed, system.start_pressure = self._speed, 0.0, 0.0
         if not law.is_linear and not reduced(system.comm, system.state.cells[:-1].any(), MPI.MAX):
             system.speed, system.start_pressure = scales.expected_speed_and_drop(system)
-            system.start_speed = system.speed
+            system.start_speed = expected_speed = system.speed
         system.kernel.set_parameters(list(system.data.parameters.values()))
         for _ in range(_MAX_ROUNDS):
             drag, hardening = scales.drag_at_rest(system), scales.hardening(system)
@@ -90,6 +91,7 @@ class Driver:
             moved = centre_levels(system, floats)
             drag_was_right = scales.review_speed(system, drag)
             if drag_was_right and not (law.depends_on_p and moved > self.newton.snes.rtol):
+                self._speed, self._expected_speed = system.speed, expected_speed
                 return
         raise ConvergenceError(
             "The pressure level did not settle at mean zero. G depends on it, so add a PressureBC."

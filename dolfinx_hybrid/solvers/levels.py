@@ -141,7 +141,7 @@ class Levels:
         return self._finer[0].read(self._finer[1])
 
     def _second_order_error(self) -> np.ndarray:
-        """What interpolating f, or a surface, may cost: about its variance in cells over its size."""
+        """What interpolating f, or a surface, may cost: its variance in cells over its size."""
         system, data = self._system, self._system.data
         (f,) = self._reader.source(system.grid.cells)
         variance = system.pieces.sum_cells(data.integrate((f - data.source / data.volumes) ** 2))
@@ -171,9 +171,10 @@ class Levels:
                 last = np.where(trusted, np.abs(excess), np.inf)
         if (refused := np.flatnonzero(np.abs(shifts) > 1e100)).size:
             raise IllPosedError(
-                f"The piece of the domain that holds the point {pieces.point_in(refused[0])} has no "
-                f"pressure condition, and at no pressure does R store the imbalance (in minus out) "
-                f"of its sources and boundary fluxes, {supply[refused[0]]:.6g}. Add a PressureBC."
+                f"The piece of the domain that holds the point {pieces.point_in(refused[0])} has "
+                "no pressure condition, and at no pressure does R store the imbalance (in minus "
+                f"out) of its sources and boundary fluxes, {supply[refused[0]]:.6g}. Add a "
+                "PressureBC."
             )
         return shifts
 

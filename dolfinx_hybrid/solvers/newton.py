@@ -3,6 +3,7 @@
 import contextlib
 import logging
 from collections.abc import Callable
+from typing import Any
 
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -253,11 +254,12 @@ class Newton:
                 'petsc_options, or try preconditioner="direct".'
             )
         return (
-            f"{message}: SNES reported {_name(PETSc.SNES, snes.getConvergedReason())}. Check that G "
-            'and R are monotone; then raise rtol or "snes_max_it", or give an initial_pressure.'
+            f"{message}: SNES reported {_name(PETSc.SNES, snes.getConvergedReason())}. Check "
+            'that G and R are monotone; then raise rtol or "snes_max_it", or give an '
+            "initial_pressure."
         )
 
 
-def _name(solver: type, reason: int) -> str:
+def _name(solver: Any, reason: int) -> str:
     names = vars(solver.ConvergedReason)
     return next((name for name, value in names.items() if value == reason), str(reason))

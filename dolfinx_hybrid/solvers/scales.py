@@ -55,22 +55,11 @@ class _Sample:
         return 10**low
 
 
-def _given_drop(system: CondensedSystem) -> float:
-    labels = system.pieces.of_dof[system.numbering.num_free :]
-    least, greatest = system.pieces.extremes(labels, system.data.prescribed)
-    return float(np.max(greatest - least, initial=0.0))
-
-
-def size_of_data(system: CondensedSystem) -> np.ndarray:
-    """The drop between the prescribed pressures, and the sum of sources and boundary fluxes."""
-    data = system.data
-    fed = np.abs(data.source[: system.grid.num_cells]).sum() + np.abs(data.load).sum()
-    return np.array([_given_drop(system), reduced(system.comm, fed)])
-
-
 def expected_speed_and_drop(system: CondensedSystem) -> tuple[float, float]:
     """The greater of the speeds that pressures and that sources would drive, and the drop in p."""
-    data, owned, drop = system.data, slice(system.grid.num_cells), _given_drop(system)
+    data, pieces, owned = system.data, system.pieces, slice(system.grid.num_cells)
+    least, greatest = pieces.extremes(pieces.of_dof[system.numbering.num_free :], data.prescribed)
+    drop = float(np.max(greatest - least, initial=0.0))
     axes = system.grid.mesh.geometry.x.T
     bounds = [[x.max(initial=-np.inf), -x.min(initial=np.inf)] for x in axes]
     length = float(reduced(system.comm, bounds, MPI.MAX).sum(axis=1).max())
@@ -125,7 +114,7 @@ def drag_at_rest(system: CondensedSystem) -> Any:
 
 
 def review_speed(system: CondensedSystem, drag: Any) -> bool:
-    """After a solve, correct `system.speed` if it was far off. Returns whether the drag was right."""
+    """After a solve, correct `system.speed` if far off. Returns whether the drag was right."""
     if system.law.is_linear:
         return True
     owned, dim = slice(system.grid.num_cells), system.grid.mesh.topology.dim

@@ -1,4 +1,4 @@
-"""Chooses a preconditioner by the cell type and the matrix, and changes its mind if that is slow."""
+"""Chooses a preconditioner by cell type and matrix, and changes its mind if that is slow."""
 
 import logging
 from typing import Any

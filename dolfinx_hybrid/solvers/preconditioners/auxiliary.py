@@ -33,8 +33,8 @@ class Auxiliary(Gamg, ABC):
         """Make the two levels."""
         if system.numbering.with_cells:
             raise ValueError(
-                'This preconditioner is for multipliers alone. With elimination="flux", use "auto", '
-                '"gamg" or "direct".'
+                'This preconditioner is for multipliers alone. With elimination="flux", use '
+                '"auto", "gamg" or "direct".'
             )
         self._at_aggregation = None
         prolongation, coarse = self._create(system)
@@ -46,6 +46,5 @@ class Auxiliary(Gamg, ABC):
 
     def update(self, pc: PETSc.PC, system: CondensedSystem) -> None:
         """The smoother always sees the current matrix, and the auxiliary level may lag."""
-        if pc.getType() == "mg":
-            if self._renew(pc.getMGCoarseSolve().pc, system):
-                self._fill(system)
+        if pc.getType() == "mg" and self._renew(pc.getMGCoarseSolve().pc, system):
+            self._fill(system)

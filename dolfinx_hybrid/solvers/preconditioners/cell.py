@@ -5,7 +5,7 @@ from petsc4py import PETSc
 import numpy as np
 
 from dolfinx_hybrid.condensation.assembly import Assembler, Indices
-from dolfinx_hybrid.condensation.exchange import reduced
+from dolfinx_hybrid.condensation.exchange import count_below, reduced
 from dolfinx_hybrid.condensation.system import CondensedSystem
 from dolfinx_hybrid.solvers.preconditioners.auxiliary import Auxiliary
 
@@ -34,7 +34,7 @@ class Cell(Auxiliary):
 
         # Local indices: cells, owned wells, then all wells and each cell's neighbours as ghosts.
         num_owned = count + len(numbering.owned_wells)
-        own = (comm.exscan(num_owned) or 0) + np.arange(num_owned)
+        own = count_below(comm, num_owned) + np.arange(num_owned)
         beyond = self._sum_on_facets(system, np.broadcast_to(own[:count, None], dofs.shape))
         beyond[numbering.owned_wells] = own[count:]
         numbering.exchange.update_ghosts(beyond)

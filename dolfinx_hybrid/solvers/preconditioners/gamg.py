@@ -49,7 +49,7 @@ class Gamg(Preconditioner):
         pc.setType("gamg")
 
     def matrix(self, system: CondensedSystem) -> PETSc.Mat:
-        """Gauss-Seidel diverges on a strongly skew G. If that is free of p, this part is definite."""
+        """SOR diverges on a strongly skew G. The symmetric part is definite if G is free of p."""
         return system.matrix if system.law.depends_on_p else system.symmetric_part()
 
     def update(self, pc: PETSc.PC, system: CondensedSystem) -> None:
