@@ -97,8 +97,8 @@ class Krylov:
             ksp.setUp()
 
     def _attach(self) -> None:
-        self._options.set_defaults(self._preconditioner.options())
         self._preconditioner.attach(self.ksp.pc, self._system)
+        self._options.set_defaults(self._preconditioner.options())
         self._is_attached = True
 
     def start_afresh(self) -> None:
@@ -126,8 +126,8 @@ class Krylov:
             return reasons.ITERATING
         if iteration == 0:
             self._first_norm, self._first_yardstick = norm, self._yardstick
-            reduction = self._goal / max(self._yardstick.error, 1e-300)
-            self._look_at = norm * min(max(reduction, 1e-4), 0.5)
+            error = self._yardstick.measure(ksp.getRhs().array_r)
+            self._look_at = 0.005 * norm if self._remeasure else self._next_look(norm, error)
             return reasons.ITERATING
         if ksp.getType() != "cg" and norm <= _GMRES_LIMIT * self._first_norm:
             return reasons.CONVERGED_RTOL
@@ -148,5 +148,9 @@ class Krylov:
                 self._remeasure = None
         if error <= self._goal:
             return reasons.CONVERGED_RTOL
-        self._look_at = norm * max(self._goal / error, 1e-4)
+        self._look_at = self._next_look(norm, error)
         return reasons.ITERATING
+
+    def _next_look(self, norm: float, error: float) -> float:
+        """The residual norm at which to measure again: early, as the error may fall faster."""
+        return norm * min(max(30 * self._goal / (error + 1e-300), 1e-4), 1)

@@ -55,6 +55,7 @@ class Newton:
         self._solve = Solve.EXACT
         self._last: Yardstick | None = None
         self._failure: str | None = None
+        self._last_opening: PETSc.Vec | None = None
         try:
             with options.in_database(system.comm):
                 snes.setFromOptions()
@@ -128,14 +129,28 @@ class Newton:
         if yardstick.error <= self.snes.rtol:
             return
         log(system.comm, logging.INFO, "Newton step 0: error %.2e", yardstick.error)
-        self._prepare_linear_solve(yardstick, linearised)
         step, right_side = system.matrix.createVecs()
         right_side.array[:] = yardstick.residual
+        self._prepare_linear_solve(yardstick, lambda rest: linearised(guess + rest))
+        guess = self._repeat_last_opening(right_side) if yardstick.error < 1 else 0.0
         self.snes.ksp.solve(right_side, step)
         if not np.isfinite(step.norm()):
             raise ConvergenceError(self._explain())
+        step.array[:] += guess
         length = self._search(start, step.array_r, first_slope=0.0)
         self._x.array[:] = start - length * step.array_r
+        self._last_opening = step
+
+    def _repeat_last_opening(self, residual: PETSc.Vec) -> np.ndarray | float:
+        """The best multiple of it, taken off the residual. Time steps often go the same way."""
+        if (last := self._last_opening) is None:
+            return 0.0
+        image = self.system.matrix @ last
+        if not (energy := last.dot(image)) > 0:
+            return 0.0
+        multiple = last.dot(residual) / energy
+        residual.axpy(-multiple, image)
+        return multiple * last.array_r
 
     def _evaluate(self, x: np.ndarray, solve: Solve | None = None) -> Yardstick:
         """Evaluate at x, unless that was the last point. Convergence rests on exact cells only."""

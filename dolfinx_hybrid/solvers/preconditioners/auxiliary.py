@@ -36,7 +36,7 @@ class Auxiliary(Gamg, ABC):
                 'This preconditioner is for multipliers alone. With elimination="flux", use '
                 '"auto", "gamg" or "direct".'
             )
-        self._at_aggregation = None
+        self._begin(system)
         prolongation, coarse = self._create(system)
         pc.setType("mg")
         pc.setReusePreconditioner(False)

@@ -1,5 +1,7 @@
 """The auxiliary space of cell pressures, with two-point fluxes between them."""
 
+from typing import Any
+
 from petsc4py import PETSc
 
 import numpy as np
@@ -17,6 +19,10 @@ class Cell(Auxiliary):
     in place of the pressures. That leaves an M-matrix on the cells and the wells, and a facet takes
     the mean of its cells, weighted by their conductances.
     """
+
+    def options(self) -> dict[str, Any]:
+        """Added to the diagonal's inverse, this space is nearly the inverse of the lumped matrix."""
+        return super().options() | {"pc_mg_type": "additive", "mg_levels_pc_type": "jacobi"}
 
     def _create(self, system: CondensedSystem) -> tuple[PETSc.Mat, PETSc.Mat]:
         grid, numbering, comm = system.grid, system.numbering, system.comm

@@ -30,13 +30,17 @@ class Gamg(Preconditioner):
     def __init__(self) -> None:
         self._at_aggregation: np.ndarray | None = None
         self._at_products: np.ndarray | None = None
+        self._may_be_unsymmetric = True
 
     def options(self) -> dict[str, Any]:
-        """Only strong links aggregate at first. On coarse levels that would fill the matrices."""
+        """Only strong links aggregate. That fills coarse matrices, unless all levels shrink fast."""
         return SOR | {
             "pc_use_amat": False,
-            "pc_gamg_threshold": 0.05,
-            "pc_gamg_threshold_scale": 0.5,
+            "pc_gamg_threshold": 0.0413,  # not round, so round-off breaks no tie between two links
+            "pc_gamg_graph_symmetrize": self._may_be_unsymmetric,
+            "pc_gamg_threshold_scale": 0.7,
+            "pc_gamg_aggressive_coarsening": 20,
+            "pc_mg_cycle_type": "v" if self._may_be_unsymmetric else "w",
             "pc_gamg_coarse_eq_limit": 500,
             "pc_gamg_esteig_ksp_max_it": 5,
             "pc_gamg_reuse_interpolation": True,
@@ -45,8 +49,12 @@ class Gamg(Preconditioner):
 
     def attach(self, pc: PETSc.PC, system: CondensedSystem) -> None:
         """Choose GAMG."""
-        self._at_aggregation = None
+        self._begin(system)
         pc.setType("gamg")
+
+    def _begin(self, system: CondensedSystem) -> None:
+        self._at_aggregation = None
+        self._may_be_unsymmetric = system.law.depends_on_p
 
     def matrix(self, system: CondensedSystem) -> PETSc.Mat:
         """SOR diverges on a strongly skew G. The symmetric part is definite if G is free of p."""
