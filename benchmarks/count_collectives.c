@@ -9,8 +9,8 @@ long collective_calls;
   COUNTED(name, (const void *s, void *r, Count n, MPI_Datatype t, MPI_Op o, MPI_Comm c), \
           (s, r, n, t, o, c))
 #define ALL_TO_ALL(name, Count) \
-  COUNTED(name, (const void *s, Count n, MPI_Datatype t, void *r, Count m, MPI_Datatype u, MPI_Comm c), \
-          (s, n, t, r, m, u, c))
+  COUNTED(name, (const void *s, Count n, MPI_Datatype t, void *r, Count m, MPI_Datatype u, \
+                 MPI_Comm c), (s, n, t, r, m, u, c))
 #define SIZED(suffix, Count) \
   REDUCTION(Allreduce##suffix, Count) \
   REDUCTION(Scan##suffix, Count) \

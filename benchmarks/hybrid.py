@@ -65,7 +65,9 @@ def wells(beta: float) -> dict:
     return measure(msh, lambda: problems.two_wells(msh, beta))
 
 
-def spe10(cell: str, shape: tuple[int, int, int], layer: int, beta: float = 0, **options: Any) -> dict:
+def spe10(
+    cell: str, shape: tuple[int, int, int], layer: int, beta: float = 0, **options: Any
+) -> dict:
     """A part of SPE10."""
     msh = problems.spe10_mesh(cell, shape)
     return measure(msh, lambda: problems.spe10_problem(msh, shape, layer, beta, **options))
@@ -77,8 +79,13 @@ def gas_step(n: int) -> dict:
     start = time.perf_counter()
     alpha, beta = problems.channel_fields(msh, 1e8)
     rock, inlet = dh.gas.Rock(1e-12 / alpha, 0.2, beta), fem.Constant(msh, 2e6)
-    bcs = [dh.PressureBC(inlet, problems.side(msh, 0, 0)), dh.PressureBC(1e6, problems.side(msh, 0, 1))]
-    flow = dh.gas.GasFlow(msh, dh.gas.IdealGas(0.016, 1.1e-5, 300), rock, initial_pressure=1e6, bcs=bcs)
+    bcs = [
+        dh.PressureBC(inlet, problems.side(msh, 0, 0)),
+        dh.PressureBC(1e6, problems.side(msh, 0, 1)),
+    ]
+    flow = dh.gas.GasFlow(
+        msh, dh.gas.IdealGas(0.016, 1.1e-5, 300), rock, initial_pressure=1e6, bcs=bcs
+    )
     flow.solve_steady()
     cold, seconds, steps = time.perf_counter() - start, [], []
     inlet.value *= 1.001
@@ -86,11 +93,16 @@ def gas_step(n: int) -> dict:
         start = time.perf_counter()
         steps.append(flow.step(1.0).newton_iterations)
         seconds.append(time.perf_counter() - start)
-    return {"cold": cold, "seconds": statistics.median(seconds), "first": seconds[0], "steps": steps}
+    return {
+        "cold": cold,
+        "seconds": statistics.median(seconds),
+        "first": seconds[0],
+        "steps": steps,
+    }
 
 
 def collectives(library: str, n: int) -> dict:
-    """Collective MPI calls in each Newton step after the first, as `count_collectives.c` saw them."""
+    """Collective MPI calls in each Newton step after the first, by `count_collectives.c`."""
     counter = ctypes.c_long.in_dll(ctypes.CDLL(library), "collective_calls")
     problem, _ = problems.channel_problem(problems.unit_mesh(2, n))
     marks = []

@@ -20,7 +20,9 @@ def program(name: str) -> str:
     return shutil.which(name, path=search) or name
 
 
-def script(name: str, *arguments: object, ranks: int = 1, env: Mapping | None = None, cap: float = 3600) -> Run:
+def script(
+    name: str, *arguments: object, ranks: int = 1, env: Mapping | None = None, cap: float = 3600
+) -> Run:
     """A run of a script here, which returns the JSON that it prints last."""
     launcher = [program("mpirun"), "-n", str(ranks)] if ranks > 1 else []
     command = [*launcher, sys.executable, str(HERE / name), *map(str, arguments)]

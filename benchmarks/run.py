@@ -27,9 +27,10 @@ HALVING_BETA = 1.1
 def summary(results: list[dict]) -> str:
     """The medians of some runs of one problem."""
     first = results[0]
+    iterations = f"{first['iterations']} iterations, " if "iterations" in first else ""
     return (
-        f"{median(results, 'seconds'):.2f} s, {median(results, 'mb'):.0f} MB, {first['steps']} steps, "
-        f"{first.get('iterations', '?')} iterations, outflow {first['outflow']:.10g}"
+        f"{median(results, 'seconds'):.2f} s, {median(results, 'mb'):.0f} MB, "
+        f"{first['steps']} steps, {iterations}outflow {first['outflow']:.10g}"
     )
 
 
@@ -93,7 +94,10 @@ def many_ranks(args: argparse.Namespace) -> None:
     for dim, n in CHANNELS:
         for count in (1, 2, 4, 8):
             result = ours("channel", count, dim=dim, n=n)()
-            print(f"{dim}D, {count} ranks:", {key: result[key] for key in ("steps", "iterations", "mb")})
+            print(
+                f"{dim}D, {count} ranks:",
+                {key: result[key] for key in ("steps", "iterations", "mb")},
+            )
     with tempfile.TemporaryDirectory() as folder:
         library = os.path.join(folder, "count.so")
         source = HERE / "count_collectives.c"
@@ -127,7 +131,9 @@ def steps(args: argparse.Namespace) -> None:
     ours("gas_step", n=4)()
     (results,) = in_turn(args.repeats, ours("gas_step", n=256))
     cold, first = ([{"seconds": r[key]} for r in results] for key in ("cold", "first"))
-    print(f"gas: Newton steps {results[0]['steps']}; median step / cold solve {ratio(results, cold)}")
+    print(
+        f"gas: Newton steps {results[0]['steps']}; median step / cold solve {ratio(results, cold)}"
+    )
     print(f"   first step / cold solve {ratio(first, cold)}")
 
 
@@ -140,7 +146,7 @@ def cold_cache(args: argparse.Namespace) -> None:
                 env = {"XDG_CACHE_HOME": folder}
                 mine.append(ours("channel", env=env, dim=dim, n=n)())
                 theirs.append(script("dolfinx_mixed.py", "--dim", dim, "-n", n, env=env)())
-        print(f"{dim}D: {median(mine, 'seconds'):.2f} s; DOLFINx takes {ratio(theirs, mine)} times that")
+        print(f"{dim}D: {median(mine, 'seconds'):.2f} s; DOLFINx / ours {ratio(theirs, mine)}")
 
 
 def choices(args: argparse.Namespace) -> None:
@@ -162,7 +168,9 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"of {', '.join(parts)}, or all; default: peers")
     parser.add_argument("--repeats", type=int, default=3)
-    parser.add_argument("--cap", type=int, default=120, help="seconds for a slow peer; 0 skips them")
+    parser.add_argument(
+        "--cap", type=int, default=120, help="seconds for a slow peer; 0 skips them"
+    )
     arguments = parser.parse_args()
     if unknown := set(arguments.parts) - {*parts, "all"}:
         parser.error(f"unknown parts {sorted(unknown)}; valid are {', '.join(parts)} and all")

@@ -297,3 +297,22 @@ def test_a_warm_start_far_from_the_answer():
     expected = channel(msh).solve()
     found = channel(msh).solve(1e6 * ufl.sin(40 * ufl.SpatialCoordinate(msh)[0]))
     assert norm(msh, found.u - expected.u) < 1e-6 * norm(msh, expected.u)
+
+
+def test_gas_entering_a_vacuum_does_not_swing_about_zero():
+    msh = unit_mesh("quadrilateral", 28)
+    inlet = where(msh, lambda x: (x[0] < 1e-9) & (x[1] < 0.51))
+    bcs = [dh.PressureBC(0.01, inlet), dh.PressureBC(0, side(msh, 0, 1))]
+    R = dh.laws.gas_storage(1)
+    solution = dh.HybridProblem(msh, dh.laws.forchheimer(1, 1), R, bcs=bcs).solve()
+    assert solution.newton_iterations <= 20
+    assert -solution.outflow(boundary(msh)) == pytest.approx(integral(msh, R(solution.p)), rel=1e-7)
+
+
+def test_no_flow_through_any_interior_facet():
+    """By symmetry all of it leaves through prescribed facets, which must count as flow."""
+    msh = unit_mesh("hexahedron", 2)
+    bcs = [dh.PressureBC(0, boundary(msh))]
+    problem = dh.HybridProblem(msh, dh.laws.forchheimer(1, 1e8), f=10, bcs=bcs)
+    assert problem.solve().outflow(side(msh, 0, 0)) == pytest.approx(10 / 6, rel=1e-8)
+    assert problem.solve().newton_iterations == 0

@@ -43,10 +43,10 @@ def per_step(solution):
 def compare(hierarchy, G=None, most=10, **options):
     """Multigrid gives what a direct solver gives, in few iterations."""
     msh = hierarchy.mesh
-    ours, direct = (
-        dh.HybridProblem(msh, G or smooth_law(msh), preconditioner=pc, rtol=1e-11, **options)
-        for pc in (hierarchy, "direct")
-    )
+    G = G or smooth_law(msh)
+    ours = dh.HybridProblem(msh, G, preconditioner=hierarchy, rtol=1e-11, **options)
+    options.pop("petsc_options", None)
+    direct = dh.HybridProblem(msh, G, preconditioner="direct", rtol=1e-11, **options)
     got, wanted = ours.solve(), direct.solve()
     for a, b in ((got.u, wanted.u), (got.p, wanted.p)):
         assert largest(a.x.array - b.x.array) < 1e-8 * largest(b.x.array)

@@ -195,3 +195,14 @@ def test_an_interrupt_leaves_the_problem_usable():
         problem.solve()
     problem.solver.monitorCancel()
     assert problem.solve().outflow(side(msh, 0, 1)) == pytest.approx(1)
+
+
+def test_cells_too_thin_for_double_precision():
+    msh = unit_mesh("triangle", 8)
+    problem = dh.HybridProblem(msh, dh.laws.darcy(1), bcs=ends(msh), preconditioner="direct")
+    msh.geometry.x[:, 1] *= 1e-6
+    with pytest.warns(UserWarning, match="Round-off"):
+        assert problem.solve().outflow(side(msh, 0, 1)) == pytest.approx(1e-6, rel=1e-2)
+    msh.geometry.x[:, 1] *= 0.1
+    with pytest.raises(dh.ConvergenceError, match="too thin"):
+        problem.solve()

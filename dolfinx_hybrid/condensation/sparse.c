@@ -71,7 +71,8 @@ int label_groups(int64_t elements, int width, const int32_t *indices, int size, 
   for (int i = 0; i < size; i++) labels[i] = i;
   for (int64_t e = 0; e < elements; e++)
     for (int j = 1; j < width; j++) {
-      const int32_t a = root_of(labels, indices[e * width]), b = root_of(labels, indices[e * width + j]);
+      const int32_t a = root_of(labels, indices[e * width]);
+      const int32_t b = root_of(labels, indices[e * width + j]);
       labels[a < b ? b : a] = a < b ? a : b;
     }
   int count = 0;

@@ -36,7 +36,8 @@ _MESSAGES = {
     Failure.NOT_CONVERGED: "The local Newton solve did not converge in the cell at {}, where p "
     "was about {:.6g}. Check that G and R are continuous and monotone, and that G is unbounded.",
     Failure.G_NOT_MONOTONE: "G is not strictly monotone in the cell at {}, where p was about "
-    "{:.6g}: dG/du is not positive definite there. Check the signs of its coefficients.",
+    "{:.6g}: dG/du is not positive definite there. Check the signs of its coefficients, and "
+    "that the cell is not thinner than 1e-7 of its length.",
     Failure.R_NOT_MONOTONE: "R is not monotone in the cell at {}, where p was about {:.6g}: it "
     "falls as p rises. Check the signs of its coefficients.",
     Failure.G_NOT_FINITE: _NOT_FINITE.format("G"),
@@ -86,6 +87,7 @@ class CondensedSystem:
         solved_cells: The cells' unknowns there.
         start_may_mislead: Whether the flow may be far less than the start suggests, because the
             start is a guess or because a body force holds the pressure drop.
+        softens: Whether in some cell G grows more slowly than u.
         speed: Typical of the flow.
         start_speed, start_pressure: The last linearisation takes the slopes of G, and of an
             infinitely steep R, no nearer to zero than this, until `keep_cells` replaces it.
@@ -109,7 +111,7 @@ class CondensedSystem:
         self.speed, self.start_speed, self.start_pressure = 1.0, 0.0, 0.0
         self.diagonal = np.full(numbering.size, np.inf)
         self.is_symmetric = True
-        self.start_may_mislead = self._is_assembled = False
+        self.softens = self.start_may_mislead = self._is_assembled = False
         dofs = numbering.cell_dofs[: grid.num_cells]
         self._assembler = self._create_assembler()
         self._symmetric_assembler: Assembler | None = None

@@ -60,7 +60,7 @@ class _Task(ctypes.Structure):
         *_members(ctypes.c_int64, "cells stride"),
         *_members(ctypes.c_void_p, "coordinates nodes dofs"),
         ("parameters", ctypes.POINTER(_Field)),
-        *_members(_Field, "source drag stiffness"),
+        *_members(_Field, "source drag hardening"),
         *_members(ctypes.c_void_p, "high low start diagonal"),
         ("solve", ctypes.c_int64),
         *_members(ctypes.c_double, "start_speed start_pressure rest_speed rest_pressure"),
@@ -126,7 +126,7 @@ class Kernel:
         self._task.parameters = (_Field * len(fields))(*fields)
 
     def set_fields(self, **fields: Any) -> None:
-        """Take any of `source`, `drag` and `stiffness`, as a number or an array over cells."""
+        """Take any of `source`, `drag` and `hardening`, as a number or an array over cells."""
         for name, values in fields.items():
             setattr(self._task, name, self._field(name, values))
 

@@ -7,7 +7,9 @@ from dolfinx_hybrid.condensation.system import CondensedSystem
 from dolfinx_hybrid.kernels.kernel import DIAGONAL, FLOW, NOISE, RESIDUAL
 
 _NOISE_MARGIN = 4.0
+_STALLED_NOISE = 1e3  # how far the estimate of round-off may be too low
 _PRESSURE_SLACK = 10.0
+_SOFT_DROPS = 1e-3  # where G ~ |u|^0.2 is at rest, fluxes at round-off still leave p this vague
 _JUMPS, _DROPS, _TOTAL, _BOUNDARY = range(4)
 
 
@@ -32,8 +34,11 @@ class Yardstick:
         pieces, prescribed = system.pieces, slice(system.numbering.num_free, None)
         self.residual = system.sums[:, RESIDUAL]
         norms = self._local_norms(system.sums)
-        through = system.local_sums[prescribed, FLOW]
-        norms[FLOW, _BOUNDARY] += pieces.local_sum(pieces.of_dof[prescribed], through)
+        fixed = system.local_sums[prescribed]
+        through = system.sparse.sum_by_group(
+            fixed, fixed[:, DIAGONAL], pieces.of_dof[prescribed], pieces.count
+        )
+        norms[FLOW, [_JUMPS, _DROPS, _BOUNDARY]] += through[FLOW]
         norms = self._complete(norms)
         self._norms, self._noise = norms[RESIDUAL], _NOISE_MARGIN * norms[NOISE]
         flow = norms[FLOW] / 2  # each flux was counted from both sides
@@ -42,7 +47,7 @@ class Yardstick:
         # A closed convection cell has no flow through its boundary.
         flow[_TOTAL] = flow[_BOUNDARY] = np.maximum(flow[_BOUNDARY], 0.01 * flow[_JUMPS])
         self._scale = flow
-        self.error = self.error_above(1.0)
+        self.error = float(self._ratios(self._norms, 1.0).max())
 
     def _local_norms(self, columns: np.ndarray) -> np.ndarray:
         """[column, kind of norm, piece], with the Euclidean ones squared."""
@@ -57,16 +62,26 @@ class Yardstick:
         norms[:, [_JUMPS, _DROPS]] **= 0.5
         return norms
 
-    def _ratio(self, norms: np.ndarray, noise_factor: float) -> float:
+    def _ratios(self, norms: np.ndarray, noise_factor: float) -> np.ndarray:
         with np.errstate(all="ignore"):
             excess = norms - noise_factor * self._noise
             ratios = np.where(excess <= 0, 0, excess / self._scale)
-        return float(np.nan_to_num(ratios, nan=1e300, posinf=1e300).max())
+        return np.nan_to_num(ratios, nan=1e300, posinf=1e300).max(axis=1)
 
-    def error_above(self, noise_factor: float) -> float:
-        """The error, if round-off is this many times its estimate."""
-        return self._ratio(self._norms, noise_factor)
+    def is_as_good_as_it_gets(self, rtol: float) -> bool:
+        """Whether a solve that has stalled here may end."""
+        ratios = self._ratios(self._norms, _STALLED_NOISE)
+        if self._system.softens:
+            ratios[_DROPS] *= rtol / max(rtol, _SOFT_DROPS)
+        return bool(ratios.max() <= rtol)
+
+    @property
+    def round_off(self) -> float:
+        """The share of the fluxes that round-off may account for."""
+        flows = self._scale[_JUMPS]
+        return float(np.max(self._noise[_JUMPS][flows > 0] / flows[flows > 0], initial=0.0))
 
     def measure(self, residual: np.ndarray) -> float:
         """The error of another residual, such as the linear solver's."""
-        return self._ratio(self._complete(self._local_norms(residual[:, None]))[0], 1.0)
+        norms = self._complete(self._local_norms(residual[:, None]))[0]
+        return float(self._ratios(norms, 1.0).max())

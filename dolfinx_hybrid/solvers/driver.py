@@ -10,7 +10,7 @@ from dolfinx_hybrid.condensation.data import DataReader
 from dolfinx_hybrid.condensation.exchange import reduced
 from dolfinx_hybrid.condensation.system import State
 from dolfinx_hybrid.errors import ConvergenceError, on_all_ranks
-from dolfinx_hybrid.events import timed
+from dolfinx_hybrid.events import timed, warn
 from dolfinx_hybrid.solvers import scales
 from dolfinx_hybrid.solvers.levels import Levels, centre_levels
 from dolfinx_hybrid.solvers.newton import Newton
@@ -18,6 +18,7 @@ from dolfinx_hybrid.solvers.start import starting_state, state_at_pressure
 
 _MAX_ROUNDS = 40
 _NEAR = 10.0
+_NOTICEABLE, _FATAL = 1e-5, 1e-2  # shares of the fluxes
 
 
 class Driver:
@@ -86,8 +87,9 @@ class Driver:
         system.kernel.set_parameters(list(system.data.parameters.values()))
         for _ in range(_MAX_ROUNDS):
             drag, hardening = scales.drag_at_rest(system), scales.hardening(system)
-            system.kernel.set_fields(source=system.data.source, drag=drag, stiffness=hardening)
-            self.newton.solve()
+            system.kernel.set_fields(source=system.data.source, drag=drag, hardening=hardening)
+            system.softens = bool(reduced(system.comm, np.any(hardening < 0.9), MPI.MAX))
+            self._check_round_off(self.newton.solve())
             moved = centre_levels(system, floats)
             drag_was_right = scales.review_speed(system, drag)
             if drag_was_right and not (law.depends_on_p and moved > self.newton.snes.rtol):
@@ -96,6 +98,19 @@ class Driver:
         raise ConvergenceError(
             "The pressure level did not settle at mean zero. G depends on it, so add a PressureBC."
         )
+
+    def _check_round_off(self, share: float) -> None:
+        """With a body force or storage the flow may truly be zero, and all of it round-off."""
+        system = self._system
+        if share < _NOTICEABLE or system.law.has_storage or scales.has_body_force(system):
+            return
+        message = (
+            f"Round-off may be {share:.0e} of the fluxes: the cells are too thin, or the medium is "
+            "too anisotropic, for double precision. Use cells that are nearer to square."
+        )
+        if share > _FATAL:
+            raise ConvergenceError(message)
+        warn(message)
 
     def _balance_cells(self) -> None:
         """With p global, a cell's mass balance is only as good as rtol. Make it exact."""

@@ -26,14 +26,15 @@ def search_line(remaining: Callable[[float], float]) -> float:
     short_of, beyond, length = 0.0, 1.0, 1.0
     at_short, at_beyond = 1.0, math.nan
     failure = None
-    for _ in range(_MAX_TRIALS):
+    for trial in range(_MAX_TRIALS):
         try:
             share = remaining(length)
         except ConvergenceError as error:
             failure, share = str(error), math.nan
         else:
             cornered = short_of > 0.8 * beyond or (length == 1 and share > 0)
-            if abs(share) <= 0.5 or cornered or (failure and share > 0):
+            is_lost = trial >= _MAX_TRIALS // 2  # in round-off, which SNES will deal with
+            if abs(share) <= 0.5 or cornered or is_lost or (failure and share > 0):
                 return length
         if share > 0:
             short_of, at_short = length, share
@@ -41,9 +42,7 @@ def search_line(remaining: Callable[[float], float]) -> float:
             beyond, at_beyond = length, share
         secant = at_short / (at_short - at_beyond) if math.isfinite(at_beyond) else 0.25
         length = short_of + (beyond - short_of) * min(max(secant, 0.1), 0.9)
-    raise ConvergenceError(
-        failure or "The line search found no step that helps. Check that G and R are monotone."
-    )
+    raise ConvergenceError(failure)
 
 
 def trusted_length(system: CondensedSystem, step: np.ndarray) -> float:

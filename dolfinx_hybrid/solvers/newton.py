@@ -15,6 +15,7 @@ from dolfinx_hybrid.condensation.system import CondensedSystem
 from dolfinx_hybrid.errors import ConvergenceError
 from dolfinx_hybrid.events import log
 from dolfinx_hybrid.kernels.kernel import Solve
+from dolfinx_hybrid.kernels.law import Storage
 from dolfinx_hybrid.solvers.convergence import Yardstick
 from dolfinx_hybrid.solvers.krylov import Krylov, weakly
 from dolfinx_hybrid.solvers.line_search import search_line, trusted_length
@@ -24,7 +25,6 @@ from dolfinx_hybrid.solvers.strategy import Strategy
 
 _Reason = PETSc.SNES.ConvergedReason
 _NEARLY = 3.0  # from this many times rtol, an exact step is sure to finish
-_STALLED_NOISE = 1e3  # how far the estimate of round-off may be too low
 
 
 class Newton:
@@ -55,6 +55,7 @@ class Newton:
         self._solve = Solve.EXACT
         self._last: Yardstick | None = None
         self._failure: str | None = None
+        self._was_vague = False  # the last solution was only as good as round-off allowed
         self._last_opening: PETSc.Vec | None = None
         try:
             with options.in_database(system.comm):
@@ -75,8 +76,12 @@ class Newton:
         is_newton = snes.getType() == "newtonls"
         return is_newton and snes.getLineSearch().getType() == self._own_line_search
 
-    def solve(self) -> None:
-        """Solve, opening with a step that is linearised at the present state of the cells."""
+    def solve(self) -> float:
+        """Solve, opening with a step that is linearised at the present state of the cells.
+
+        Returns:
+            The share of the fluxes that round-off may account for.
+        """
         system, snes = self.system, self.snes
         self._failure, self._last = None, None
         self._strategy = Strategy(system.law, snes.rtol, self._searches_itself)
@@ -87,7 +92,8 @@ class Newton:
                 snes.solve(None, self._x)
             if self._failure or snes.getConvergedReason() <= 0:
                 raise ConvergenceError(self._failure or self._explain())
-            self._evaluate(self._x.array_r, Solve.EXACT)
+            reached = self._evaluate(self._x.array_r, Solve.EXACT)
+            self._was_vague = system.softens or reached.error > snes.rtol
         except BaseException as error:
             if isinstance(error, ConvergenceError):
                 raise
@@ -104,6 +110,7 @@ class Newton:
             self.krylov.forget()
         system.keep_cells()
         system.state.carry()
+        return reached.round_off
 
     def show_multipliers(self) -> None:
         """Put the leading digits of the state in the SNES's vector, where users look for them."""
@@ -126,7 +133,7 @@ class Newton:
                 system.start_speed *= retreat
                 if system.start_speed == 0:
                     raise
-        if yardstick.error <= self.snes.rtol:
+        if self._is_converged(yardstick):
             return
         log(system.comm, logging.INFO, "Newton step 0: error %.2e", yardstick.error)
         step, right_side = system.matrix.createVecs()
@@ -167,14 +174,15 @@ class Newton:
 
     def _is_converged(self, yardstick: Yardstick) -> bool:
         rtol = self.snes.rtol
-        return yardstick.error <= rtol or (
-            self._strategy.has_stalled and yardstick.error_above(_STALLED_NOISE) <= rtol
-        )
+        may_settle = self._strategy.has_stalled or (self._was_vague and self.krylov.solves == 0)
+        return yardstick.error <= rtol or (may_settle and yardstick.is_as_good_as_it_gets(rtol))
 
     def _search(self, start: np.ndarray, step: np.ndarray, first_slope: float) -> float:
         """The length to go from start along minus step. Leaves the system evaluated there."""
         solve = self._strategy.solve
-        guided = first_slope > 0 and solve == self._solve == Solve.EXACT
+        # Springs tame G but not R, on whose root Newton would swing to and fro.
+        has_guide = solve == Solve.EXACT or self.system.law.storage > Storage.AFFINE
+        guided = first_slope > 0 and solve == self._solve and has_guide
 
         def remaining(length: float) -> float:
             self._last, x = None, start - length * step
@@ -210,7 +218,8 @@ class Newton:
         self, yardstick: Yardstick, remeasure: Callable | None = None
     ) -> None:
         self.system.assemble()
-        self.krylov.prepare(yardstick, self._strategy.linear_goal(yardstick.error), remeasure)
+        goal = self._strategy.linear_goal(yardstick.error, yardstick.round_off)
+        self.krylov.prepare(yardstick, goal, remeasure)
         if (operators := self.snes.ksp.getOperators()) != self.snes.getJacobian()[:2]:
             self.snes.setJacobian(weakly(self._jacobian), *operators)
 

@@ -56,10 +56,13 @@ class Strategy:
         """Whether the last two steps achieved little."""
         return len(self.errors) > 2 and self.errors[-1] > 0.5 * min(self.errors[:-2])
 
-    def linear_goal(self, error: float) -> float:
-        """Solve about as well as a Newton step from this error can be trusted."""
+    def linear_goal(self, error: float, round_off: float) -> float:
+        """Solve about as well as a Newton step from this error can be trusted.
+
+        A flow that is not far above its round-off is most likely none, and is solved away at once.
+        """
         final = 0.5 * self._rtol
-        if self._is_linear:
+        if self._is_linear or round_off > 1e-6:
             return final
         # What a loose solve leaves in a stagnant cell can keep the error up, so always tighten.
         self._goal = min(error * min(_LOOSEST, error), 0.2 * self._goal)

@@ -9,7 +9,7 @@ typedef struct {
   vec storage[2];           /* the coefficients of a closed form */
   vec level_high, level_low; /* the first facet's multiplier */
   vec rise[FACETS];          /* each multiplier above that one */
-  vec given_p, given_gap;    /* with FLUX: p, and the level above it */
+  vec given_p, given_gap;    /* where p is global: p, and the level above it */
 } Cell;
 
 INLINE vec field_at(const Field *field, int64_t first, int point)

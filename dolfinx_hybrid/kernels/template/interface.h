@@ -2,7 +2,7 @@
 
 #define COLUMNS (FACETS + P_IS_GLOBAL) /* a cell's global unknowns */
 
-enum { EXACT, LINEARISED, RELAXED };           /* how far a cell is solved */
+enum { EXACT, LINEARISED, RELAXED }; /* how far a cell is solved */
 enum { SOLVED, NOT_CONVERGED, G_NOT_MONOTONE, R_NOT_MONOTONE, G_NOT_FINITE, R_NOT_FINITE };
 enum { RESIDUAL, FLOW, DIAGONAL, NOISE, SUMS }; /* what is summed for each global unknown */
 
@@ -24,7 +24,7 @@ typedef struct {
   const int32_t *nodes;      /* [stride][NODES] */
   const int32_t *dofs;       /* [stride][COLUMNS] */
   const Field *parameters;
-  Field source, drag, stiffness;
+  Field source, drag, hardening;
   const double *high, *low; /* the global unknowns, as sums of two doubles */
   const double *start;      /* [FACETS + 1][stride]: fluxes and p of the last linearisation */
   const double *diagonal;   /* of the global Jacobian there */

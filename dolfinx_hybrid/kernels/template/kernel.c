@@ -21,17 +21,18 @@ typedef union {
 typedef double Sums __attribute__((vector_size(8 * SUMS), aligned(8)));
 
 /* Add the cells' share of the global residual, which is minus the outward fluxes, and write its
- * Jacobian. With FLUX, p and the mass balance make one more column and row. */
+ * Jacobian. Where p is global, it and the mass balance make one more column and row. */
 INLINE void condense(Task *task, int64_t first, const Cell *cell, const State *at,
                      const Linearisation *now)
 {
-  const int given = P_IS_GLOBAL, n = FACETS + given;
+  const int given = P_IS_GLOBAL, n = COLUMNS;
   Lanes matrix[(FACETS + 1) * (FACETS + 1)], sums[FACETS + 1][SUMS];
   const vec compliance = given ? splat(0) : 1 / (now->conductance + now->stored.slope);
   const vec force = force_noise(cell), mass = mass_noise(cell, now, at->p);
-  vec inflow[FACETS], balance = now->mass, flow = {0}, noise = mass;
+  vec inflow[FACETS], balance = now->mass, flow = {0}, noise = mass, softness = {0};
   LOOP(f, FACETS) {
     inflow[f] = splat(0);
+    softness += now->inverse[f][f] * (0.1 / FACETS); /* in a needle, it spills onto every facet */
     UNROLL(e, FACETS) inflow[f] += now->inverse[e][f];
   }
   LOOP(e, FACETS) {
@@ -40,7 +41,9 @@ INLINE void condense(Task *task, int64_t first, const Cell *cell, const State *a
     sums[e][RESIDUAL].all = -flux;
     flow += sums[e][FLOW].all = vabs(is_relaxed(task) ? at->flux[e] : flux);
     sums[e][DIAGONAL].all = vabs(matrix[e * n + e].all);
-    noise += sums[e][NOISE].all = force * now->inverse[e][e] + mass * vabs(share);
+    /* Storage absorbs most of its own round-off, but no flux far below that means anything. */
+    sums[e][NOISE].all = force * (now->inverse[e][e] + softness) + mass * (vabs(share) + 1e-4);
+    noise += sums[e][NOISE].all;
     if (given) {
       matrix[e * n + FACETS].all = -now->outflow[e];
       matrix[FACETS * n + e].all = -inflow[e];
@@ -63,7 +66,8 @@ INLINE void condense(Task *task, int64_t first, const Cell *cell, const State *a
     UNROLL(k, COLUMNS * COLUMNS) cell_matrix[k] = matrix[k].lane[l];
     UNROLL(e, COLUMNS) {
       const Lanes *s = sums[e];
-      totals[dofs[l * COLUMNS + e]] += (Sums){s[0].lane[l], s[1].lane[l], s[2].lane[l], s[3].lane[l]};
+      const Sums own = {s[0].lane[l], s[1].lane[l], s[2].lane[l], s[3].lane[l]};
+      totals[dofs[l * n + e]] += own;
     }
   }
 }

@@ -37,8 +37,9 @@ INLINE mask is_last_step(const Task *task, const Cell *cell, const State *at,
   return small;
 }
 
-/* Bring a trial point back onto the mass balance. NESTED moves p alone, to the inverse of C.
- * COUPLED lets the fluxes follow p, and so does NESTED where C is too flat to invert well. */
+/* Bring a trial point back onto the mass balance. The nested elimination moves p alone, to the
+ * inverse of C. The coupled one lets the fluxes follow p, as both do where C is too flat to invert.
+ */
 INLINE void balance_mass(const Task *task, const Cell *cell, const vec *outflow, vec conductance,
                          vec slope, mask wanted, State *trial)
 {
@@ -47,7 +48,8 @@ INLINE void balance_mass(const Task *task, const Cell *cell, const vec *outflow,
   const mask alone = (slope > 1e-6 * vabs(conductance)) & -(IS_NESTED);
   const vec give = pick(alone, splat(0), vabs(conductance));
   const vec least_slope = vmax(give, 1e-9 * vabs(conductance));
-  trial->p = pick(wanted, invert_storage(cell, mass, give, least_slope, trial->p, wanted), trial->p);
+  const vec p = invert_storage(cell, mass, give, least_slope, trial->p, wanted);
+  trial->p = pick(wanted, p, trial->p);
   const vec rise = (mass - stored(cell, trial->p, 0).value) / conductance;
   UNROLL(e, FACETS) trial->flux[e] += pick(wanted & ~alone, outflow[e] * rise, splat(0));
 }
@@ -73,20 +75,29 @@ INLINE void attach_springs(const Task *task, int64_t first, const State *at,
                            const Linearisation *now, Springs *springs)
 {
   const vec compliance = P_IS_GLOBAL ? splat(0) : 1 / (now->conductance + now->stored.slope);
+  vec before = {0}, after = {0};
+  UNROLL(e, FACETS) {
+    springs->anchor[e] = at->flux[e] + now->step.flux[e];
+    before += at->flux[e] * at->flux[e];
+    after += springs->anchor[e] * springs->anchor[e];
+  }
+  /* Under a hardening law, only a cell whose surroundings fix its flux loses over half of it. */
+  const vec hardening = field_at(&task->hardening, first, 0);
+  const vec collapse = vmin(vmax(0.25 * before / after, splat(1)), splat(1e4));
+  const vec strength = pick(hardening >= 1, hardening * collapse, hardening);
   LOOP(e, FACETS) {
     const vec diagonal = gather(task->diagonal, task->dofs + first * COLUMNS + e, COLUMNS, 1);
     vec inflow = {0};
     UNROLL(f, FACETS) inflow += now->inverse[f][e];
     const vec own = vabs(now->inverse[e][e] - now->outflow[e] * compliance * inflow);
     const vec beyond = vmin(vmax(diagonal - own, 1e-6 * own), 2 * own);
-    const vec stiffness = field_at(&task->stiffness, first, 0) / beyond;
-    springs->stiffness[e] = pick(is_finite(diagonal), stiffness, splat(0));
-    springs->anchor[e] = at->flux[e] + now->step.flux[e];
+    springs->stiffness[e] = pick(is_finite(diagonal), strength / beyond, splat(0));
   }
 }
 
 /* Leaves the last point in `trial` and its linearisation in `now`. Returns the failures. */
-INLINE mask solve_cells(Task *task, int64_t first, const Cell *cell, State *trial, Linearisation *now)
+INLINE mask solve_cells(Task *task, int64_t first, const Cell *cell, State *trial,
+                        Linearisation *now)
 {
   const int relaxed = is_relaxed(task);
   linearise(task, cell, trial, &task->at_start, 0, now);
@@ -139,7 +150,8 @@ INLINE mask solve_cells(Task *task, int64_t first, const Cell *cell, State *tria
     search.length = pick(taken, splat(1), search.length);
     search.short_of = pick(taken, splat(0), search.short_of);
     search.first_slope = pick(taken, next_slope, search.first_slope);
-    search.unguided = (taken & (~(next_slope < 0) | -(G_USES_P && !G_BENDS_WITH_U))) | (~taken & search.unguided);
+    const mask unguided = ~(next_slope < 0) | -(G_USES_P && !G_BENDS_WITH_U);
+    search.unguided = (taken & unguided) | (~taken & search.unguided);
     UNROLL(e, FACETS) {
       point.flux[e] = pick(taken, trial->flux[e], point.flux[e]);
       step.flux[e] = pick(taken, now->step.flux[e], step.flux[e]);

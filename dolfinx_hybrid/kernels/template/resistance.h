@@ -14,7 +14,8 @@ static const double OBLIQUE[3][3] = {
 
 /* At rest a law such as |u| u has the slope 0 / 0. Take the slope from `radius` away, which only
  * steers Newton. A value of 0 / 0 becomes the mean of its limits from two sides. */
-APART void look_around(const vec *data, const vec *u, vec p, vec radius, double tiny, mask here, Resistance *g)
+APART void look_around(const vec *data, const vec *u, vec p, vec radius, double tiny, mask here,
+                       Resistance *g)
 {
   vec total = {0};
   UNROLL(i, GDIM) total += g->value[i];
@@ -37,7 +38,8 @@ APART void look_around(const vec *data, const vec *u, vec p, vec radius, double 
   UNROLL(i, GDIM) g->dp[i] = pick(is_finite(g->dp[i]), g->dp[i], splat(0));
 }
 
-INLINE void integrate_G(const Cell *cell, const vec *flux, vec p, double rest_speed, double tiny, Momentum *out)
+INLINE void integrate_G(const Cell *cell, const vec *flux, vec p, double rest_speed, double tiny,
+                        Momentum *out)
 {
   vec u[POINTS][GDIM], speed2[POINTS], rest2 = splat(rest_speed * rest_speed);
   LOOP(q, POINTS) {

@@ -21,7 +21,7 @@ class Cell(Auxiliary):
     """
 
     def options(self) -> dict[str, Any]:
-        """Added to the diagonal's inverse, this space is nearly the inverse of the lumped matrix."""
+        """Added to Jacobi, this space nearly inverts the matrix of the lumped method."""
         return super().options() | {"pc_mg_type": "additive", "mg_levels_pc_type": "jacobi"}
 
     def _create(self, system: CondensedSystem) -> tuple[PETSc.Mat, PETSc.Mat]:

@@ -33,7 +33,7 @@ class Gamg(Preconditioner):
         self._may_be_unsymmetric = True
 
     def options(self) -> dict[str, Any]:
-        """Only strong links aggregate. That fills coarse matrices, unless all levels shrink fast."""
+        """Only strong links aggregate, which fills coarse matrices unless levels shrink fast."""
         return SOR | {
             "pc_use_amat": False,
             "pc_gamg_threshold": 0.0413,  # not round, so round-off breaks no tie between two links
