@@ -5,6 +5,7 @@ typedef struct {
   vec dx[POINTS];
   vec orientation;
   vec data[POINTS][PARAMETERS + 1];
+  int is_uniform; /* whether the data are the same at all points */
   vec source, drag;
   vec storage[2];           /* the coefficients of a closed form */
   vec level_high, level_low; /* the first facet's multiplier */
@@ -64,6 +65,8 @@ APART void load_geometry(const Task *task, int64_t first, Cell *restrict cell)
 INLINE void load_data(const Task *task, int64_t first, Cell *restrict cell)
 {
   LOOP(k, PARAMETERS) UNROLL(q, POINTS) cell->data[q][k] = field_at(task->parameters + k, first, q);
+  cell->is_uniform = 1;
+  LOOP(k, PARAMETERS) cell->is_uniform &= task->parameters[k].point_stride == 0;
   cell->source = field_at(&task->source, first, 0);
   cell->drag = field_at(&task->drag, first, 0);
 

@@ -56,6 +56,7 @@ INLINE void integrate_G(const Cell *cell, const vec *flux, vec p, double rest_sp
     out->value[e] = out->dp[e] = splat(0);
     UNROLL(f, FACETS) out->du[e][f] = splat(0);
   }
+  Resistance mended; /* apart from g, so that g can stay in registers */
   LOOP(q, POINTS) {
     Resistance g;
     law_G(cell->data[q], u[q], p, &g);
@@ -64,8 +65,13 @@ INLINE void integrate_G(const Cell *cell, const vec *flux, vec p, double rest_sp
       UNROLL(i, GDIM) total += g.value[i] + g.du[i * (GDIM + 1)] + g.dp[i];
       const mask singular = (speed2[q] < rest2) | ~is_finite(total);
       if (__builtin_expect(any(singular), 0)) {
-        Resistance mended = g; /* a copy, so that g can stay in registers */
-        look_around(cell->data[q], u[q], p, vsqrt(rest2), tiny, singular, &mended);
+        mask moves = {0};
+        UNROLL(e, FACETS) moves |= flux[e] != 0;
+        /* A cold start is at rest everywhere, and then one point stands for all. */
+        if (q == 0 || !cell->is_uniform || any(moves | ~(rest2 > 0))) {
+          mended = g;
+          look_around(cell->data[q], u[q], p, vsqrt(rest2), tiny, singular, &mended);
+        }
         g = mended;
       }
       UNROLL(i, GDIM) {
