@@ -18,6 +18,7 @@ from dolfinx_hybrid.errors import ConvergenceError
 from dolfinx_hybrid.events import timed
 from dolfinx_hybrid.kernels.kernel import (
     DIAGONAL,
+    NOISE,
     RESIDUAL,
     SUMS,
     Failure,
@@ -87,6 +88,7 @@ class CondensedSystem:
         solved_cells: The cells' unknowns there.
         start_may_mislead: Whether the flow may be far less than the start suggests, because the
             start is a guess or because a body force holds the pressure drop.
+        floats: For each piece, whether nothing fixes its pressure level.
         softens: Whether in some cell G grows more slowly than u.
         speed: Typical of the flow.
         start_speed, start_pressure: The last linearisation takes the slopes of G, and of an
@@ -110,6 +112,7 @@ class CondensedSystem:
         self.pieces = Pieces(grid, numbering, sparse)
         self.speed, self.start_speed, self.start_pressure = 1.0, 0.0, 0.0
         self.diagonal = np.full(numbering.size, np.inf)
+        self.floats = np.zeros(self.pieces.count, dtype=bool)
         self.is_symmetric = True
         self.softens = self.start_may_mislead = self._is_assembled = False
         dofs = numbering.cell_dofs[: grid.num_cells]
@@ -162,6 +165,15 @@ class CondensedSystem:
         self.is_symmetric = not (unsymmetric or self.law.depends_on_p)
         numbering.exchange.gather(self.local_sums)
         self.sums[numbering.boundary_dofs, RESIDUAL] += self.data.load
+        if self.floats.any():
+            self._spread_round_off()
+
+    def _spread_round_off(self) -> None:
+        """Make a floating piece's residual sum to zero, or its round-off piles up at the anchor."""
+        owned = np.arange(len(self.sums))
+        total, noise = (self.pieces.sum_dofs(owned, self.sums[:, k]) for k in (RESIDUAL, NOISE))
+        share = np.where(self.floats & (np.abs(total) < noise), total / (noise + 1e-300), 0)
+        self.sums[:, RESIDUAL] -= share[self.pieces.of_dof[owned]] * self.sums[:, NOISE]
 
     def keep_cells(self) -> None:
         """Start later local solves from the point last evaluated."""

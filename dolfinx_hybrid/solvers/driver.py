@@ -43,11 +43,11 @@ class Driver:
             elif self._state is not None and self._last_is_near():
                 guess = self._state.copy()
             system.state = starting_state(system, guess)
-            floats = self._levels.prepare(cold=guess is None)
+            system.floats = self._levels.prepare(cold=guess is None)
             if self._needs_strict_storage:
                 self._require_strict_storage()
         system.start_may_mislead = guess is not None or scales.has_body_force(system)
-        self._solve_until_settled(floats)
+        self._solve_until_settled()
         if system.numbering.with_cells:
             self._balance_cells()
         if newton.krylov.solves:
@@ -75,11 +75,11 @@ class Driver:
                     '"auto" or "coupled".'
                 )
 
-    def _solve_until_settled(self, floats: np.ndarray) -> None:
+    def _solve_until_settled(self) -> None:
         """Mostly one round. More if the drag was misjudged, or G feels a floating piece's level."""
         system, law = self._system, self._system.law
         expected_speed = self._expected_speed
-        centre_levels(system, floats)
+        centre_levels(system)
         system.speed, system.start_speed, system.start_pressure = self._speed, 0.0, 0.0
         if not law.is_linear and not reduced(system.comm, system.state.cells[:-1].any(), MPI.MAX):
             system.speed, system.start_pressure = scales.expected_speed_and_drop(system)
@@ -90,7 +90,7 @@ class Driver:
             system.kernel.set_fields(source=system.data.source, drag=drag, hardening=hardening)
             system.softens = bool(reduced(system.comm, np.any(hardening < 0.9), MPI.MAX))
             self._check_round_off(self.newton.solve())
-            moved = centre_levels(system, floats)
+            moved = centre_levels(system)
             drag_was_right = scales.review_speed(system, drag)
             if drag_was_right and not (law.depends_on_p and moved > self.newton.snes.rtol):
                 self._speed, self._expected_speed = system.speed, expected_speed

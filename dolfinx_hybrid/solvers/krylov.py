@@ -83,7 +83,9 @@ class Krylov:
             ksp.setFromOptions()
         with timed("Precondition"):
             matrix = preconditioner.matrix(system)
-            if self._built_on not in (None, matrix.handle):
+            was_indefinite = ksp.getConvergedReason() == ksp.ConvergedReason.DIVERGED_INDEFINITE_PC
+            is_new = self._built_on not in (None, matrix.handle)
+            if is_new or (was_indefinite and preconditioner.be_cautious()):
                 self.start_afresh()
             ksp.setOperators(system.matrix, matrix)
             self._built_on = matrix.handle

@@ -26,12 +26,12 @@ def _shift_levels(system: CondensedSystem, shifts: np.ndarray) -> None:
     state.cells[-1] += shifts[pieces.of_cell]
 
 
-def centre_levels(system: CondensedSystem, floats: np.ndarray) -> float:
-    """Move these pieces to mean pressure zero. Returns the largest relative move. Collective."""
-    if not floats.any():
+def centre_levels(system: CondensedSystem) -> float:
+    """Move floating pieces to mean pressure zero. Returns the largest relative move. Collective."""
+    if not system.floats.any():
         return 0.0
     volumes, pieces, p = system.data.volumes, system.pieces, system.state.cells[-1]
-    means = np.where(floats, pieces.sum_cells(volumes * p) / pieces.sum_cells(volumes), 0.0)
+    means = np.where(system.floats, pieces.sum_cells(volumes * p) / pieces.sum_cells(volumes), 0.0)
     least, greatest = pieces.extremes(pieces.of_cell, p)
     _shift_levels(system, -means)
     return float(np.max(np.abs(means) / (greatest - least + np.abs(means) + 1e-300)))

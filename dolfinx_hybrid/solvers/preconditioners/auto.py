@@ -42,6 +42,10 @@ class Auto(Preconditioner):
         """Update the present choice."""
         self._chosen.update(pc, system)
 
+    def be_cautious(self) -> bool:
+        """Pass it on."""
+        return self._chosen.be_cautious()
+
     def record(self, iterations: int) -> None:
         """Note whether patience ran out."""
         self._was_slow = iterations >= self.patience

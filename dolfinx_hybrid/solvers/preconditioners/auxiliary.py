@@ -6,7 +6,7 @@ from typing import Any
 from petsc4py import PETSc
 
 from dolfinx_hybrid.condensation.system import CondensedSystem
-from dolfinx_hybrid.solvers.preconditioners.gamg import SOR, Gamg
+from dolfinx_hybrid.solvers.preconditioners.gamg import Gamg
 
 
 class Auxiliary(Gamg, ABC):
@@ -16,7 +16,7 @@ class Auxiliary(Gamg, ABC):
         """Those of the smoother and of the inner GAMG."""
         inner = {f"mg_coarse_{key}": value for key, value in super().options().items()}
         return (
-            SOR
+            self._smoother()
             | inner
             | {"pc_use_amat": False, "mg_coarse_ksp_type": "preonly", "mg_coarse_pc_type": "gamg"}
         )

@@ -37,5 +37,9 @@ class Preconditioner:
     def update(self, pc: PETSc.PC, system: CondensedSystem) -> None:
         """Called after each assembly."""
 
+    def be_cautious(self) -> bool:
+        """Called if it turned out indefinite. True if it now has safer `options`."""
+        return False
+
     def record(self, iterations: int) -> None:
         """Called after each linear solve."""

@@ -13,7 +13,7 @@ from dolfinx_hybrid.condensation.system import CondensedSystem
 from dolfinx_hybrid.kernels.kernel import DIAGONAL
 from dolfinx_hybrid.solvers.preconditioners.base import Preconditioner
 
-SOR = {
+_SOR = {
     "mg_levels_ksp_type": "richardson",
     "mg_levels_ksp_max_it": 1,
     "mg_levels_pc_type": "sor",
@@ -31,10 +31,11 @@ class Gamg(Preconditioner):
         self._at_aggregation: np.ndarray | None = None
         self._at_products: np.ndarray | None = None
         self._may_be_unsymmetric = True
+        self._is_cautious = False
 
     def options(self) -> dict[str, Any]:
         """Only strong links aggregate, which fills coarse matrices unless levels shrink fast."""
-        return SOR | {
+        return self._smoother() | {
             "pc_use_amat": False,
             "pc_gamg_threshold": 0.0413,  # not round, so round-off breaks no tie between two links
             "pc_gamg_graph_symmetrize": self._may_be_unsymmetric,
@@ -46,6 +47,16 @@ class Gamg(Preconditioner):
             "pc_gamg_reuse_interpolation": True,
             "mg_coarse_sub_pc_factor_zeropivot": 1e-300,  # the default depends on units
         }
+
+    def _smoother(self) -> dict[str, Any]:
+        if self._is_cautious:
+            return _SOR | {"mg_levels_ksp_type": "chebyshev", "mg_levels_ksp_max_it": 2}
+        return _SOR
+
+    def be_cautious(self) -> bool:
+        """Sweeps on each rank alone can diverge across strong links. Chebyshev damps them."""
+        was_cautious, self._is_cautious = self._is_cautious, True
+        return not was_cautious
 
     def attach(self, pc: PETSc.PC, system: CondensedSystem) -> None:
         """Choose GAMG."""
