@@ -32,7 +32,7 @@ lint: setup
 	$(BIN)/mypy
 
 test-serial: setup
-	$(BIN)/python -m pytest -q $(ARGS)
+	$(BIN)/python -m pytest -q -n 2 --dist loadfile $(ARGS)
 
 # With -x and mpi4py's launcher, a failure on one rank ends the others, which would wait for it.
 test-parallel: setup
