@@ -83,6 +83,7 @@ class Newton:
             The share of the fluxes that round-off may account for.
         """
         system, snes = self.system, self.snes
+        PETSc.garbage_cleanup(system.comm)  # in parallel, dropped vectors wait for this
         self._failure, self._last = None, None
         self._strategy = Strategy(system.law, snes.rtol, self._searches_itself)
         self._x.array[:] = system.state.low[: system.numbering.num_owned]
