@@ -31,13 +31,18 @@ lint: setup
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+# The tests run more ranks than a small machine has cores, so let a rank that waits sleep.
+test-serial test-parallel: export MPIR_CVAR_CH4_PROGRESS_THROTTLE := 1
+test-serial test-parallel: export MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT := 50
+
 test-serial: setup
 	$(BIN)/python -m pytest -q -n 2 --dist loadfile $(ARGS)
 
 # With -x and mpi4py's launcher, a failure on one rank ends the others, which would wait for it.
+# Capturing only Python's output lets the message of an MPI abort through.
 test-parallel: setup
 	MPIEXEC_TIMEOUT=$(MPI_TEST_SECONDS) $(BIN)/mpirun -n 3 \
-		$(BIN)/python -m mpi4py -m pytest -q -x -p no:cacheprovider $(ARGS)
+		$(BIN)/python -m mpi4py -m pytest -q -x --capture=sys -p no:cacheprovider $(ARGS)
 
 bench: setup
 	@$(BIN)/python -m pip install --quiet --editable ".[bench]" \

@@ -5,18 +5,7 @@ from pathlib import Path
 
 from mpi4py import MPI
 
-import hypothesis
 import pytest
-
-# Every rank must draw the same examples, and none may stop early on a timer.
-hypothesis.settings.register_profile(
-    "seeded",
-    derandomize=True,
-    database=None,
-    deadline=None,
-    suppress_health_check=list(hypothesis.HealthCheck),
-)
-hypothesis.settings.load_profile("seeded")
 
 
 def pytest_collection_modifyitems(config, items):

@@ -8,8 +8,8 @@ import pytest
 import ufl
 from common import CELLS, COMM, cellwise, integral, largest, rebuilt, side, unit_mesh, warp
 from dolfinx import fem
-from hypothesis import given, settings
 from hypothesis import strategies as st
+from properties import for_all
 from scipy import constants
 from test_gas_cases import (
     GAMMA,
@@ -72,8 +72,8 @@ def test_a_sealed_vessel_keeps_its_mass_and_follows_its_temperature():
     assert largest(flow.pressure.x.array / (2 * P0) - 1) < 1e-9
 
 
-@settings(max_examples=12)
-@given(
+@for_all(
+    12,
     level=st.floats(3, 8),
     permeability=st.floats(-19, -9),
     length=st.floats(-1, 4),

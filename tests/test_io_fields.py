@@ -7,8 +7,8 @@ from mpi4py import MPI
 import dolfinx
 import numpy as np
 import pytest
-from hypothesis import given, settings
 from hypothesis import strategies as st
+from properties import for_all
 
 from dolfinx_hybrid.io import grid_to_cells, read_numbers
 
@@ -23,8 +23,8 @@ def read(data, shape):
         return read_numbers(path, COMM, shape)
 
 
-@settings(max_examples=60)
-@given(
+@for_all(
+    60,
     runs=st.lists(
         st.tuples(st.integers(1, 3), st.floats(allow_nan=False, allow_infinity=False)), min_size=1
     ),

@@ -9,8 +9,8 @@ import pytest
 import ufl
 from common import COMM, boundary, cellwise, ends, largest, rebuilt, side, unit_mesh, warp, where
 from dolfinx import fem, mesh
-from hypothesis import given, settings
 from hypothesis import strategies as st
+from properties import for_all
 
 import dolfinx_hybrid as dh
 from dolfinx_hybrid.multigrid import Hierarchy
@@ -113,8 +113,12 @@ def test_conditions_that_the_coarse_mesh_may_not_resolve(name, elimination):
     compare(hierarchy, most=20, bcs=bcs, elimination=elimination, **LINEAR)
 
 
-@settings(max_examples=4)
-@given(st.integers(0, 10**6), st.floats(0.01, 0.9), st.sampled_from(ELIMINATIONS))
+@for_all(
+    4,
+    seed=st.integers(0, 10**6),
+    share=st.floats(0.01, 0.9),
+    elimination=st.sampled_from(ELIMINATIONS),
+)
 def test_conditions_on_random_facets(seed, share, elimination):
     hierarchy = square(2)
     facets = inside(hierarchy.mesh, lambda x: x[0] < 2)

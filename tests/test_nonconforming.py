@@ -9,8 +9,8 @@ import pytest
 import ufl
 from common import CELLS, ends, largest, norm, rebuilt, side, speed, unit_mesh, warp
 from dolfinx import fem, la, mesh
-from hypothesis import given, settings
 from hypothesis import strategies as st
+from properties import for_all
 
 import dolfinx_hybrid as dh
 from dolfinx_hybrid.nonconforming import NonconformingProblem, project
@@ -115,8 +115,7 @@ def slab(n):
     return NonconformingProblem(msh, G, bcs=ends(msh, left), rtol=1e-11), alpha, beta, left
 
 
-@settings(max_examples=6)
-@given(st.sampled_from([1, 3]), *[st.integers(-8, 8)] * 3)
+@for_all(6, n=st.sampled_from([1, 3]), **dict.fromkeys("abc", st.integers(-8, 8)))
 def test_uniform_flow_in_any_units(n, a, b, c):
     problem, alpha, beta, left = slab(n)
     alpha.value, beta.value = 10.0**a, 10.0**b
@@ -175,7 +174,7 @@ def inverse_law():
 
 
 @pytest.mark.serial
-@given(*[st.floats(-12, 12)] * 3)
+@for_all(100, **dict.fromkeys("abc", st.floats(-12, 12)))
 def test_the_forchheimer_inverse_keeps_its_digits(a, b, c):
     """Against the textbook root, which cancels, in a hundred digits."""
     msh, alpha, beta, v, expression = inverse_law()

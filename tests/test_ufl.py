@@ -8,7 +8,7 @@ import ufl
 from common import CELLS, ends, norm, rebuilt, side, speed, unit_mesh, warp
 from conforming import solve_conforming
 from dolfinx import fem
-from hypothesis import given, settings
+from properties import for_all
 
 import dolfinx_hybrid as dh
 
@@ -95,8 +95,8 @@ def test_one_law_on_two_meshes():
         assert problem.solve().outflow(side(problem.mesh, 0, 1)) == pytest.approx(1)
 
 
-@settings(max_examples=12)
-@given(
+@for_all(
+    12,
     cell=st.sampled_from(CELLS),
     seed=st.integers(0, 1000),
     distortion=st.floats(0, 0.06),
