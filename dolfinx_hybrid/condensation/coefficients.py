@@ -13,6 +13,7 @@ from dolfinx_hybrid.condensation.grid import Grid
 from dolfinx_hybrid.kernels.compiler import Compiler
 from dolfinx_hybrid.kernels.graph import Graph, Node, evaluate, in_order
 from dolfinx_hybrid.kernels.lowering import Lowering, as_expression
+from dolfinx_hybrid.spaces import is_cellwise
 
 _CELLS_AT_ONCE = 1 << 15  # bounds the temporaries, and keeps them in the CPU's cache
 
@@ -57,7 +58,7 @@ class Coefficients:
             self.functions += extract_coefficients(source)
             if isinstance(source, fem.Constant):
                 self._constants.append(leaf)
-            elif isinstance(source, fem.Function) and is_cellwise(source):
+            elif is_cellwise(source):
                 self._cellwise.append(leaf)
             elif isinstance(source, ufl.classes.GeometricFacetQuantity):
                 self.facet_leaves.append(leaf)
@@ -146,17 +147,6 @@ class Coefficients:
         for values in known.values():
             require_finite(self._grid, values, cells, f"A Function in {self._name}")
         return known
-
-
-def is_cellwise(function: fem.Function) -> bool:
-    """Whether the Function stores each of its components once a cell."""
-    element = function.ufl_element()
-    return (
-        not (element.is_quadrature or element.is_mixed or element.is_symmetric)
-        and element.embedded_superdegree == 0
-        and element.pullback == ufl.identity_pullback
-        and function.function_space.dofmap.list.shape[1] == 1
-    )
 
 
 def require_finite(grid: Grid, values: Any, cells: np.ndarray, name: str) -> None:

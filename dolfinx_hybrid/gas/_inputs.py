@@ -14,6 +14,7 @@ from ufl.algorithms.analysis import extract_constants, extract_type
 
 from dolfinx_hybrid.gas._cells import Cells
 from dolfinx_hybrid.kernels.compiler import Compiler
+from dolfinx_hybrid.spaces import is_cellwise
 
 
 @dataclass(frozen=True)
@@ -133,7 +134,7 @@ class Input:
         if self._is_uniform and not self._constants:
             shape = self.ufl.ufl_shape
             self._fixed = np.reshape([self.ufl((), None, i) for i in np.ndindex(shape)], shape)
-        elif not (isinstance(self.ufl, fem.Constant) or _is_cellwise(self.ufl)):
+        elif not (isinstance(self.ufl, fem.Constant) or is_cellwise(self.ufl)):
             points = cells.points
             if sides is not None:
                 facet = basix.cell.subentity_types(cells.mesh.basix_cell())[cells.dim - 1][0]
@@ -196,16 +197,3 @@ class Input:
         values = self._expression.eval(self._cells.mesh, entities)
         values = values.reshape(len(entities), -1, *shape)
         return values[:, :1].copy() if (values == values[:, :1]).all() else values
-
-
-def _is_cellwise(value: Any) -> bool:
-    """Whether it is a Function that stores each of its components once a cell."""
-    if not isinstance(value, fem.Function):
-        return False
-    element = value.ufl_element()
-    return (
-        not (element.is_quadrature or element.is_mixed or element.is_symmetric)
-        and element.embedded_superdegree == 0
-        and element.pullback == ufl.identity_pullback
-        and value.function_space.dofmap.list.shape[1] == 1
-    )

@@ -4,13 +4,13 @@ import logging
 
 import numpy as np
 
-from dolfinx_hybrid.condensation.coefficients import is_cellwise
 from dolfinx_hybrid.condensation.data import Data, DataReader
 from dolfinx_hybrid.condensation.system import CondensedSystem
 from dolfinx_hybrid.errors import IllPosedError
 from dolfinx_hybrid.events import log
 from dolfinx_hybrid.kernels.kernel import Kernel
 from dolfinx_hybrid.kernels.law import Elimination
+from dolfinx_hybrid.spaces import is_cellwise
 
 _PROBES = (1.0, -1.0, 1e-10, -1e-10, 30.0, -30.0, 1e10, -1e10, 1e50, -1e50)
 _ALWAYS_PROJECTED = 1e-7  # data that were stored in single precision

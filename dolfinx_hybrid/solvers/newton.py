@@ -1,11 +1,9 @@
 """Newton's method on the condensed system, by PETSc's SNES."""
 
-import contextlib
 import logging
 from collections.abc import Callable
 from typing import Any
 
-from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
@@ -15,16 +13,15 @@ from dolfinx_hybrid.condensation.system import CondensedSystem
 from dolfinx_hybrid.errors import ConvergenceError
 from dolfinx_hybrid.events import log
 from dolfinx_hybrid.kernels.kernel import Solve
-from dolfinx_hybrid.kernels.law import Storage
 from dolfinx_hybrid.solvers.convergence import Yardstick
 from dolfinx_hybrid.solvers.krylov import Krylov, weakly
-from dolfinx_hybrid.solvers.line_search import search_line, trusted_length
+from dolfinx_hybrid.solvers.line_search import trusted_length
+from dolfinx_hybrid.solvers.opening import Opening
 from dolfinx_hybrid.solvers.options import Options
 from dolfinx_hybrid.solvers.preconditioners import Preconditioner
-from dolfinx_hybrid.solvers.strategy import Strategy
+from dolfinx_hybrid.solvers.trials import Trials
 
 _Reason = PETSc.SNES.ConvergedReason
-_NEARLY = 3.0  # from this many times rtol, an exact step is sure to finish
 
 
 class Newton:
@@ -51,12 +48,10 @@ class Newton:
         snes.setConvergenceTest(weakly(self._test))
         self._connect()
         self.krylov = Krylov(snes.ksp, system, options, preconditioner)
-        self._strategy = Strategy(system.law, rtol, may_relax=False)
-        self._solve = Solve.EXACT
-        self._last: Yardstick | None = None
+        self._opening = Opening(system)
+        self._trials = Trials(system, rtol, may_relax=False)
         self._failure: str | None = None
         self._was_vague = False  # the last solution was only as good as round-off allowed
-        self._last_opening: PETSc.Vec | None = None
         try:
             with options.in_database(system.comm):
                 snes.setFromOptions()
@@ -84,8 +79,9 @@ class Newton:
         """
         system, snes = self.system, self.snes
         PETSc.garbage_cleanup(system.comm)  # in parallel, dropped vectors wait for this
-        self._failure, self._last = None, None
-        self._strategy = Strategy(system.law, snes.rtol, self._searches_itself)
+        self._failure = None
+        self._trials = Trials(system, snes.rtol, may_relax=self._searches_itself)
+        self._trials.may_settle = self._was_vague and self.krylov.solves == 0
         self._x.array[:] = system.state.low[: system.numbering.num_owned]
         try:
             with self.options.in_database(system.comm):
@@ -93,7 +89,7 @@ class Newton:
                 snes.solve(None, self._x)
             if self._failure or snes.getConvergedReason() <= 0:
                 raise ConvergenceError(self._failure or self._explain())
-            reached = self._evaluate(self._x.array_r, Solve.EXACT)
+            reached = self._trials.evaluate(self._x.array_r, Solve.EXACT)
             self._was_vague = system.softens or reached.error > snes.rtol
         except BaseException as error:
             if isinstance(error, ConvergenceError):
@@ -107,7 +103,7 @@ class Newton:
                 raise error.__cause__ from None
             raise ConvergenceError(self._failure or f"PETSc stopped the solve: {error}") from error
         finally:
-            self._solve, self._last = Solve.EXACT, None
+            self._trials = Trials(system, snes.rtol, may_relax=False)
             self.krylov.forget()
         system.keep_cells()
         system.state.carry()
@@ -120,106 +116,34 @@ class Newton:
         self._x.array[:] = state.low[: self.system.numbering.num_owned]
 
     def _open(self) -> None:
-        system, start = self.system, self._x.array_r.copy()
-
-        def linearised(step: np.ndarray | float) -> Yardstick:
-            system.evaluate(start - step, Solve.LINEARISED)
-            return Yardstick(system)
-
-        for retreat in (0.3, 0.03, 1e-4, 0):  # the law may hold at lower speeds only
-            try:
-                yardstick = linearised(0.0)
-                break
-            except ConvergenceError:
-                system.start_speed *= retreat
-                if system.start_speed == 0:
-                    raise
-        if self._is_converged(yardstick):
+        start, trials = self._x.array_r.copy(), self._trials
+        yardstick = self._opening.linearise(start)
+        if trials.is_converged(yardstick):
             return
-        log(system.comm, logging.INFO, "Newton step 0: error %.2e", yardstick.error)
-        step, right_side = system.matrix.createVecs()
-        right_side.array[:] = yardstick.residual
-        self._prepare_linear_solve(yardstick, lambda rest: linearised(guess + rest))
-        guess = self._repeat_last_opening(right_side) if yardstick.error < 1 else 0.0
-        self.snes.ksp.solve(right_side, step)
-        if not np.isfinite(step.norm()):
+        log(self.system.comm, logging.INFO, "Newton step 0: error %.2e", yardstick.error)
+        step = self._opening.find_step(start, yardstick, self.snes.ksp, self._prepare_linear_solve)
+        if step is None:
             raise ConvergenceError(self._explain())
-        step.array[:] += guess
-        length = self._search(start, step.array_r, first_slope=0.0)
-        self._x.array[:] = start - length * step.array_r
-        self._last_opening = step
-
-    def _repeat_last_opening(self, residual: PETSc.Vec) -> np.ndarray | float:
-        """The best multiple of it, taken off the residual. Time steps often go the same way."""
-        if (last := self._last_opening) is None:
-            return 0.0
-        image = self.system.matrix @ last
-        if not (energy := last.dot(image)) > 0:
-            return 0.0
-        multiple = last.dot(residual) / energy
-        residual.axpy(-multiple, image)
-        return multiple * last.array_r
-
-    def _evaluate(self, x: np.ndarray, solve: Solve | None = None) -> Yardstick:
-        """Evaluate at x, unless that was the last point. Convergence rests on exact cells only."""
-        system, solve = self.system, self._solve if solve is None else solve
-        known = self._last is not None and solve == self._solve
-        moved = not (known and np.array_equal(x, system.state.low[: len(x)]))
-        if reduced(system.comm, moved, MPI.MAX) or self._last is None:
-            self._last, self._solve = None, solve
-            system.evaluate(x, solve)
-            self._last = Yardstick(system)
-            if solve != Solve.EXACT and self._is_converged(self._last):
-                return self._evaluate(x, Solve.EXACT)
-        return self._last
-
-    def _is_converged(self, yardstick: Yardstick) -> bool:
-        rtol = self.snes.rtol
-        may_settle = self._strategy.has_stalled or (self._was_vague and self.krylov.solves == 0)
-        return yardstick.error <= rtol or (may_settle and yardstick.is_as_good_as_it_gets(rtol))
-
-    def _search(self, start: np.ndarray, step: np.ndarray, first_slope: float) -> float:
-        """The length to go from start along minus step. Leaves the system evaluated there."""
-        solve = self._strategy.solve
-        # Springs tame G but not R, on whose root Newton would swing to and fro.
-        has_guide = solve == Solve.EXACT or self.system.law.storage > Storage.AFFINE
-        guided = first_slope > 0 and solve == self._solve and has_guide
-
-        def remaining(length: float) -> float:
-            self._last, x = None, start - length * step
-            if solve != Solve.EXACT and self._strategy.expects_the_end:
-                with contextlib.suppress(ConvergenceError):
-                    if self._evaluate(x, Solve.EXACT).error <= _NEARLY * self.snes.rtol:
-                        return 0.0
-            try:
-                yardstick = self._evaluate(x, solve)
-            except ConvergenceError:
-                if solve == Solve.EXACT:
-                    raise
-                yardstick = self._evaluate(x, Solve.EXACT)  # the springs may hold a bad flux
-            if not guided or self._is_converged(yardstick):
-                return 0.0
-            return float(reduced(self.system.comm, yardstick.residual @ step)) / first_slope
-
-        return search_line(remaining)
+        self._x.array[:] = start - trials.search(start, step, first_slope=0.0) * step
 
     def _function(self, snes: PETSc.SNES, x: PETSc.Vec, residual: PETSc.Vec) -> None:
         try:
-            residual.array[:] = self._evaluate(x.array_r).residual
+            residual.array[:] = self._trials.evaluate(x.array_r).residual
         except ConvergenceError as error:
             self._failure = str(error)
             residual.set(np.inf)
 
     def _jacobian(self, snes: PETSc.SNES, x: PETSc.Vec, *_: PETSc.Mat) -> None:
-        yardstick = self._evaluate(x.array_r)
+        yardstick = self._trials.evaluate(x.array_r)
         self.system.keep_cells()
         self._prepare_linear_solve(yardstick)
 
     def _prepare_linear_solve(
         self, yardstick: Yardstick, remeasure: Callable | None = None
     ) -> None:
+        self._trials.may_settle = False
         self.system.assemble()
-        goal = self._strategy.linear_goal(yardstick.error, yardstick.round_off)
+        goal = self._trials.strategy.linear_goal(yardstick.error, yardstick.round_off)
         self.krylov.prepare(yardstick, goal, remeasure)
         if (operators := self.snes.ksp.getOperators()) != self.snes.getJacobian()[:2]:
             self.snes.setJacobian(weakly(self._jacobian), *operators)
@@ -238,9 +162,11 @@ class Newton:
         if system.law.resistance_depends_on_p:
             direction *= trusted_length(system, direction)
         elif not system.law.is_linear:
-            first_slope = float(reduced(system.comm, self._evaluate(start).residual @ direction))
+            first_slope = float(
+                reduced(system.comm, self._trials.evaluate(start).residual @ direction)
+            )
         try:
-            length = self._search(start, direction, first_slope)
+            length = self._trials.search(start, direction, first_slope)
         except ConvergenceError as error:
             self._failure, length = str(error), 0.0
         if length != 1:
@@ -251,7 +177,7 @@ class Newton:
     def _test(self, snes: PETSc.SNES, iteration: int, norms: tuple[float, float, float]) -> int:
         if self._failure:
             return _Reason.DIVERGED_FUNCTION_DOMAIN
-        yardstick, krylov = self._evaluate(snes.getSolution().array_r), self.krylov
+        yardstick, krylov = self._trials.evaluate(snes.getSolution().array_r), self.krylov
         message = "Newton step %d: error %.2e after %d linear iterations"
         log(
             self.system.comm,
@@ -261,15 +187,15 @@ class Newton:
             yardstick.error,
             krylov.iterations,
         )
-        if self._is_converged(yardstick):
+        if self._trials.is_converged(yardstick):
             return _Reason.CONVERGED_FNORM_RELATIVE
         if norms[2] < snes.atol:
             return _Reason.CONVERGED_FNORM_ABS
-        self._strategy.record(yardstick.error)
+        self._trials.strategy.record(yardstick.error)
         return _Reason.ITERATING
 
     def _explain(self) -> str:
-        snes, errors = self.snes, self._strategy.errors
+        snes, errors = self.snes, self._trials.strategy.errors
         message = f"Newton's method failed after {self.krylov.solves} steps"
         if errors:
             message += f", at error {errors[-1]:.2e} where rtol is {snes.rtol:.2e}"
