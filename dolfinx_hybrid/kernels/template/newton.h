@@ -32,7 +32,7 @@ INLINE mask is_last_step(const Task *task, const Cell *cell, const State *at,
   if (STORAGE > AFFINE_STORAGE) {
     const vec linear = now->stored.value + now->stored.slope * now->step.p;
     const vec miss = vabs(stored(cell, at->p + now->step.p, 0).value - linear);
-    small &= miss <= (tolerance * tolerance + 4 * EPSILON) * flux + mass + negligible;
+    small &= miss <= (0.1 * tolerance * tolerance + 4 * EPSILON) * flux + mass + negligible;
   }
   return small;
 }
