@@ -35,6 +35,9 @@ lint: setup
 test-serial test-parallel: export MPIR_CVAR_CH4_PROGRESS_THROTTLE := 1
 test-serial test-parallel: export MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT := 50
 
+# They also start Python many times, so let it keep its bytecode.
+test-serial test-parallel: export PYTHONDONTWRITEBYTECODE :=
+
 test-serial: setup
 	$(BIN)/python -m pytest -q -n 2 --dist loadfile $(ARGS)
 

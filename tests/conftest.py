@@ -7,6 +7,9 @@ from mpi4py import MPI
 
 import pytest
 
+# Hundreds of DOLFINx forms run once each, so compile them with -O0. Our kernels keep their flags.
+os.environ["XDG_CONFIG_HOME"] = str(Path(__file__).parent / "config")
+
 
 def pytest_collection_modifyitems(config, items):
     if MPI.COMM_WORLD.size > 1:

@@ -121,6 +121,7 @@ def test_any_vector_width(lanes):
 
 
 def exercise_kernels():
+    del os.environ["LD_PRELOAD"]  # the compiler would crawl under it
     options = {"flags": "-O1 -g -fsanitize=address,undefined -fno-sanitize-recover=all"}
     storages = [None, dh.laws.gas_storage(1), lambda p: p**3, dh.laws.storage(1)]
     for cell, R, elimination in zip(

@@ -29,7 +29,7 @@ def growth(work, count):
     """Of peak memory in MB, and of the communicators in use, after a warm-up."""
     marks = []
     spare_communicators()
-    for repeats in (count // 4, count):
+    for repeats in (count // 8, count):
         for index in range(repeats):
             work(index)
         gc.collect()

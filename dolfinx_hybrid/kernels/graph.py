@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import scipy.special
+import scipy
 
 _NUMPY: dict[str, Callable[..., Any]] = {
     "add": np.add,
@@ -26,7 +26,7 @@ _NUMPY: dict[str, Callable[..., Any]] = {
     "asin": np.arcsin,
     "atan": np.arctan,
     "atan2": np.arctan2,
-    "erf": scipy.special.erf,
+    "erf": lambda x: scipy.special.erf(x),  # SciPy loads it on first use, which takes 0.3 s
     "min": np.minimum,
     "max": np.maximum,
     "lt": np.less,

@@ -43,8 +43,10 @@ class Opening:
         """
         step, right_side = self._system.matrix.createVecs()
         right_side.array[:] = yardstick.residual
+        guess: np.ndarray | float = 0.0
         prepare(yardstick, lambda rest: self._evaluate(start - (guess + rest)))
-        guess = self._repeat_last(right_side) if yardstick.error < 1 else 0.0
+        if yardstick.error < 1:
+            guess = self._repeat_last(right_side)
         ksp.solve(right_side, step)
         if not np.isfinite(step.norm()):
             return None
