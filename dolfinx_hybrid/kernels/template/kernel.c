@@ -72,6 +72,26 @@ INLINE void condense(Task *task, int64_t first, const Cell *cell, const State *a
   }
 }
 
+INLINE void prefetch(const void *from, int bytes)
+{
+  UNROLL(line, (bytes + 63) / 64) __builtin_prefetch((const char *)from + 64 * line);
+}
+
+/* A batch streams through more arrays than the CPU follows by itself. */
+INLINE void prefetch_batch(const Task *task, int64_t first)
+{
+  if (first >= task->cells) return;
+  prefetch(task->nodes + first * NODES, sizeof(int32_t[LANES][NODES]));
+  prefetch(task->dofs + first * COLUMNS, sizeof(int32_t[LANES][COLUMNS]));
+  prefetch(task->matrices + first * COLUMNS * COLUMNS, sizeof(vec[COLUMNS][COLUMNS]));
+  UNROLL(e, FACETS + 1) {
+    prefetch(task->start + e * task->stride + first, sizeof(vec));
+    prefetch(task->state + e * task->stride + first, sizeof(vec));
+  }
+  LOOP(k, PARAMETERS)
+  prefetch(task->parameters[k].values + first * task->parameters[k].cell_stride, sizeof(vec));
+}
+
 /* Stops at the first cell that fails. */
 void eliminate(Task *task)
 {
@@ -81,6 +101,7 @@ void eliminate(Task *task)
     Cell cell;
     State at;
     Linearisation now;
+    prefetch_batch(task, first + 2 * LANES);
     load_geometry(task, first, &cell);
     load_data(task, first, &cell);
     prepare_storage(&cell);

@@ -38,57 +38,80 @@ APART void look_around(const vec *data, const vec *u, vec p, vec radius, double 
   UNROLL(i, GDIM) g->dp[i] = pick(is_finite(g->dp[i]), g->dp[i], splat(0));
 }
 
+INLINE vec flux_at(const Cell *cell, int q, const vec *flux, vec *u)
+{
+  vec speed2 = {0};
+  UNROLL(i, GDIM) {
+    u[i] = flux[0] * cell->basis[q][0][i];
+    UNROLL(e, FACETS - 1) u[i] += flux[e + 1] * cell->basis[q][e + 1][i];
+    speed2 += u[i] * u[i];
+  }
+  return speed2;
+}
+
+/* Finite only if G and its slopes are. */
+INLINE vec checksum(const Resistance *g)
+{
+  vec total = g->value[0] + g->du[0];
+  UNROLL(i, GDIM - 1) total += g->value[i + 1] + g->du[(i + 1) * (GDIM + 1)];
+  if (G_USES_P) UNROLL(i, GDIM) total += g->dp[i];
+  return total;
+}
+
+/* Mends G at the points that are slower than sqrt(rest2), or at which it is not finite. */
+APART void mend_at_rest(const Cell *cell, const vec *flux, vec p, vec rest2, double tiny,
+                        Resistance *g)
+{
+  mask differs = ~(rest2 > 0) | -!cell->is_uniform;
+  UNROLL(e, FACETS) differs |= flux[e] != 0;
+  LOOP(q, POINTS) {
+    if (q > 0 && !any(differs)) { /* as in a cold start: one point stands for all */
+      g[q] = g[0];
+      continue;
+    }
+    vec u[GDIM];
+    const mask singular = (flux_at(cell, q, flux, u) < rest2) | ~is_finite(checksum(g + q));
+    if (any(singular)) look_around(cell->data[q], u, p, vsqrt(rest2), tiny, singular, g + q);
+  }
+}
+
+/* The law has a short loop of its own, in which the CPU overlaps its roots and divisions. */
 INLINE void integrate_G(const Cell *cell, const vec *flux, vec p, double rest_speed, double tiny,
                         Momentum *out)
 {
-  vec u[POINTS][GDIM], speed2[POINTS], rest2 = splat(rest_speed * rest_speed);
+  Resistance g[POINTS];
+  vec u[POINTS][GDIM], slowest = splat(INFINITE), fastest = {0}, total = {0};
   LOOP(q, POINTS) {
-    speed2[q] = splat(0);
-    UNROLL(i, GDIM) {
-      vec sum = flux[0] * cell->basis[q][0][i];
-      UNROLL(e, FACETS - 1) sum += flux[e + 1] * cell->basis[q][e + 1][i];
-      u[q][i] = sum;
-      speed2[q] += sum * sum;
-    }
-    rest2 = vmax(rest2, 1e-20 * speed2[q]);
+    const vec speed2 = flux_at(cell, q, flux, u[q]);
+    law_G(cell->data[q], u[q], p, g + q);
+    slowest = vmin(slowest, speed2), fastest = vmax(fastest, speed2);
+    total += checksum(g + q);
   }
+  const vec rest2 = vmax(splat(rest_speed * rest_speed), 1e-20 * fastest);
+  if (!G_IS_LINEAR && any((slowest < rest2) | ~is_finite(total)))
+    mend_at_rest(cell, flux, p, rest2, tiny, g);
+
   UNROLL(e, FACETS) {
     out->value[e] = out->dp[e] = splat(0);
     UNROLL(f, FACETS) out->du[e][f] = splat(0);
   }
-  Resistance mended; /* apart from g, so that g can stay in registers */
   LOOP(q, POINTS) {
-    Resistance g;
-    law_G(cell->data[q], u[q], p, &g);
-    if (!G_IS_LINEAR) {
-      vec total = {0};
-      UNROLL(i, GDIM) total += g.value[i] + g.du[i * (GDIM + 1)] + g.dp[i];
-      const mask singular = (speed2[q] < rest2) | ~is_finite(total);
-      if (__builtin_expect(any(singular), 0)) {
-        mask moves = {0};
-        UNROLL(e, FACETS) moves |= flux[e] != 0;
-        /* A cold start is at rest everywhere, and then one point stands for all. */
-        if (q == 0 || !cell->is_uniform || any(moves | ~(rest2 > 0))) {
-          mended = g;
-          look_around(cell->data[q], u[q], p, vsqrt(rest2), tiny, singular, &mended);
-        }
-        g = mended;
-      }
+    Resistance here = g[q];
+    if (!G_IS_LINEAR)
       UNROLL(i, GDIM) {
-        g.value[i] += cell->drag * u[q][i];
-        g.du[i * (GDIM + 1)] += cell->drag;
+        here.value[i] += cell->drag * u[q][i];
+        here.du[i * (GDIM + 1)] += cell->drag;
       }
-    }
     UNROLL(e, FACETS) {
       vec test[GDIM], row[GDIM];
       UNROLL(i, GDIM) {
         test[i] = cell->dx[q] * cell->basis[q][e][i];
-        out->value[e] += test[i] * g.value[i];
-        if (G_USES_P) out->dp[e] += test[i] * g.dp[i];
+        out->value[e] += test[i] * here.value[i];
+        if (G_USES_P) out->dp[e] += test[i] * here.dp[i];
       }
       UNROLL(j, GDIM) {
-        row[j] = test[0] * g.du[j];
-        UNROLL(i, GDIM - 1) row[j] += test[i + 1] * g.du[(i + 1) * GDIM + j];
+        row[j] = test[0] * here.du[j];
+        UNROLL(i, GDIM - 1) row[j] += test[i + 1] * here.du[(i + 1) * GDIM + j];
       }
       UNROLL(f, FACETS) if (f <= e || !G_IS_SYMMETRIC)
         UNROLL(j, GDIM) out->du[e][f] += row[j] * cell->basis[q][f][j];
