@@ -82,6 +82,19 @@ def test_gas_law_at_and_through_zero(law, elimination):
     assert errors[1] < 0.55 * errors[0] < 0.1
 
 
+@pytest.mark.parametrize("beta", [0, 2])
+@pytest.mark.parametrize("cell", CELLS)
+def test_thin_cells_balance_their_mass_to_round_off(cell, beta):
+    """A unit drop drives u = 1 without inertia, and u = 1/2 against (1 + 2 u) u."""
+    thickness, n = 1e-4, 7
+    msh = unit_mesh(cell, n)
+    msh.geometry.x[:, 1] *= thickness
+    G = dh.laws.forchheimer(1, beta) if beta else lambda u, p: u
+    solution = dh.HybridProblem(msh, G, bcs=ends(msh, 1, 0)).solve()
+    facet_flux = (0.5 if beta else 1) * thickness / n ** (msh.topology.dim - 1)
+    assert solution.mass_defect() < 2e-15 * facet_flux
+
+
 @pytest.mark.parametrize("elimination", ["auto", *ELIMINATIONS])
 @pytest.mark.parametrize("law", GAS_LAWS)
 def test_vacuum_stays_vacuum(law, elimination):

@@ -117,6 +117,7 @@ void eliminate(Task *task)
         return;
       }
     unsymmetric |= now.unsymmetric;
+    if (!P_IS_GLOBAL) refine_mass_balance(&now);
     condense(task, first, &cell, &at, &now);
 
     const int solved = IS_LINEAR || !(task->solve == LINEARISED || is_relaxed(task));

@@ -110,6 +110,17 @@ APART void linearise(const Task *task, const Cell *cell, const State *at, const 
   out->failure = fail_where(~is_finite(c.value), R_NOT_FINITE, failure);
 }
 
+/* The step is a sum of terms that, in a thin cell, far exceed the fluxes. One refinement keeps
+ * their round-off out of the mass balance. */
+INLINE void refine_mass_balance(Linearisation *now)
+{
+  vec excess = now->mass + now->stored.slope * now->step.p;
+  UNROLL(e, FACETS) excess += now->step.flux[e];
+  const vec fall = excess * (1 / (now->conductance + now->stored.slope));
+  UNROLL(e, FACETS) now->step.flux[e] -= now->outflow[e] * fall;
+  now->step.p -= fall;
+}
+
 /* The residual, tested with a direction. For monotone laws it grows along that direction. */
 INLINE vec slope_along(const Linearisation *at, const State *direction)
 {
