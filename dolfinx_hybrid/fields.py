@@ -5,10 +5,10 @@ from functools import cached_property
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_hybrid.condensation.grid import Grid
 from dolfinx_hybrid.condensation.numbering import Numbering
 from dolfinx_hybrid.condensation.system import CondensedSystem, State
 from dolfinx_hybrid.kernels.tables import Tables
+from dolfinx_hybrid.mesh.grid import Grid
 from dolfinx_hybrid.reconstruction.flux import FluxReconstruction
 from dolfinx_hybrid.reconstruction.pressure import PressureReconstruction
 from dolfinx_hybrid.spaces import Spaces

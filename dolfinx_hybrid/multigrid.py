@@ -3,7 +3,7 @@
 import numpy as np
 from dolfinx.mesh import Mesh, MeshTags
 
-from dolfinx_hybrid.condensation.grid import Grid
+from dolfinx_hybrid.mesh.grid import Grid
 from dolfinx_hybrid.solvers.preconditioners.geometric import Geometric
 from dolfinx_hybrid.solvers.preconditioners.geometric_refinement import Refinement
 

@@ -9,7 +9,6 @@ from petsc4py import PETSc
 from dolfinx.mesh import Mesh
 
 from dolfinx_hybrid.condensation.data import DataReader
-from dolfinx_hybrid.condensation.grid import Grid
 from dolfinx_hybrid.condensation.numbering import Numbering
 from dolfinx_hybrid.condensation.sparse import Sparse
 from dolfinx_hybrid.condensation.system import CondensedSystem
@@ -20,6 +19,7 @@ from dolfinx_hybrid.kernels.compiler import Compiler
 from dolfinx_hybrid.kernels.kernel import Kernel
 from dolfinx_hybrid.kernels.law import Elimination, Law, Storage
 from dolfinx_hybrid.kernels.tables import Tables
+from dolfinx_hybrid.mesh.grid import Grid
 from dolfinx_hybrid.solution import Solution
 from dolfinx_hybrid.solvers import preconditioners
 from dolfinx_hybrid.solvers.driver import Driver
@@ -89,7 +89,7 @@ class HybridProblem:
             tables = Tables(mesh.ufl_domain().ufl_coordinate_element(), int(quadrature_degree))
             numbering = Numbering(grid, bcs, with_cells=chosen == Elimination.FLUX)
             compiler = Compiler(grid.comm, jit_options)
-            kernel = Kernel(law, chosen, tables, compiler, grid.num_cells, grid.cell_nodes)
+            kernel = Kernel(law, chosen, tables, compiler)
             reader = DataReader(grid, numbering, tables, compiler, law, f, bcs)
             self._system = CondensedSystem(grid, numbering, law, kernel, Sparse(compiler))
             newton = Newton(self._system, options, preconditioner, rtol)

@@ -6,11 +6,11 @@ import numpy as np
 import numpy.typing as npt
 from dolfinx import fem
 
-from dolfinx_hybrid.condensation.boundary import area_vectors
-from dolfinx_hybrid.condensation.exchange import reduced
 from dolfinx_hybrid.condensation.numbering import NO_CONDITION
 from dolfinx_hybrid.errors import on_all_ranks
 from dolfinx_hybrid.fields import Fields
+from dolfinx_hybrid.mesh.boundary import area_vectors
+from dolfinx_hybrid.mesh.exchange import reduced
 
 
 class Solution:

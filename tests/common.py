@@ -1,5 +1,7 @@
 """Meshes, norms and the channel problem, for all tests."""
 
+from pathlib import Path
+
 from mpi4py import MPI
 
 import basix
@@ -11,6 +13,7 @@ from dolfinx import fem, mesh
 import dolfinx_hybrid as dh
 
 COMM = MPI.COMM_WORLD
+MESHES = Path(__file__).parent / "meshes"
 CELLS = ["triangle", "quadrilateral", "tetrahedron", "hexahedron"]
 
 

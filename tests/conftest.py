@@ -9,6 +9,10 @@ import pytest
 
 # Hundreds of DOLFINx forms run once each, so compile them with -O0. Our kernels keep their flags.
 os.environ["XDG_CONFIG_HOME"] = str(Path(__file__).parent / "config")
+# Scripts that tests start import the shared helpers too.
+os.environ["PYTHONPATH"] = os.pathsep.join(
+    filter(None, [os.environ.get("PYTHONPATH"), str(Path(__file__).parent)])
+)
 
 
 def pytest_collection_modifyitems(config, items):

@@ -11,8 +11,8 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from dolfinx_hybrid.condensation.exchange import Exchange, count_below
 from dolfinx_hybrid.condensation.sparse import Sparse
+from dolfinx_hybrid.mesh.exchange import Exchange, count_below
 
 _ELEMENTS_AT_ONCE = 1 << 12  # so that transformed ones stay in the cache
 

@@ -6,9 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from dolfinx_hybrid.condensation.boundary import FacetValue
-from dolfinx_hybrid.condensation.coefficients import Coefficients, lower_scalar, require_finite
-from dolfinx_hybrid.condensation.grid import Grid
 from dolfinx_hybrid.condensation.numbering import Numbering
 from dolfinx_hybrid.conditions import Condition, PressureBC, RateBC
 from dolfinx_hybrid.errors import IllPosedError, on_all_ranks
@@ -17,6 +14,9 @@ from dolfinx_hybrid.kernels.graph import Node
 from dolfinx_hybrid.kernels.kernel import Kernel
 from dolfinx_hybrid.kernels.law import Law
 from dolfinx_hybrid.kernels.tables import Tables
+from dolfinx_hybrid.mesh.boundary import FacetValue
+from dolfinx_hybrid.mesh.coefficients import Coefficients, lower_scalar, require_finite
+from dolfinx_hybrid.mesh.grid import Grid
 
 
 @dataclass
@@ -98,7 +98,9 @@ class DataReader:
         """Evaluate everything, and refuse what is not finite. Collective."""
         grid, numbering = self._grid, self._numbering
         with on_all_ranks(grid.comm):
-            weights, orientation = kernel.measure(grid.mesh.geometry.x)
+            weights, orientation = kernel.measure(
+                grid.num_cells, grid.mesh.geometry.x, grid.cell_nodes
+            )
             if not (weights > 0).all():
                 self._refuse_geometry(weights)
             parameters = dict(zip(self.law.parameters, self._parameters(grid.cells), strict=True))

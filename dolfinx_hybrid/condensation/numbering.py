@@ -7,11 +7,11 @@ from mpi4py import MPI
 import numpy as np
 
 from dolfinx_hybrid.condensation.assembly import Indices
-from dolfinx_hybrid.condensation.exchange import Exchange, count_below, reduced
-from dolfinx_hybrid.condensation.grid import Grid
 from dolfinx_hybrid.conditions import Condition, FluxBC, PressureBC, RateBC
 from dolfinx_hybrid.errors import on_all_ranks
 from dolfinx_hybrid.events import warn
+from dolfinx_hybrid.mesh.exchange import Exchange, count_below, reduced
+from dolfinx_hybrid.mesh.grid import Grid
 
 NO_CONDITION = -1
 

@@ -4,10 +4,10 @@ from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_hybrid.condensation.exchange import count_below, reduced
-from dolfinx_hybrid.condensation.grid import Grid
 from dolfinx_hybrid.condensation.numbering import Numbering
 from dolfinx_hybrid.condensation.sparse import Sparse
+from dolfinx_hybrid.mesh.exchange import count_below, reduced
+from dolfinx_hybrid.mesh.grid import Grid
 
 
 class Pieces:

@@ -9,8 +9,6 @@ import numpy as np
 
 from dolfinx_hybrid.condensation.assembly import Assembler
 from dolfinx_hybrid.condensation.data import Data
-from dolfinx_hybrid.condensation.exchange import reduced
-from dolfinx_hybrid.condensation.grid import Grid
 from dolfinx_hybrid.condensation.numbering import Numbering
 from dolfinx_hybrid.condensation.pieces import Pieces
 from dolfinx_hybrid.condensation.sparse import Sparse
@@ -21,11 +19,16 @@ from dolfinx_hybrid.kernels.kernel import (
     NOISE,
     RESIDUAL,
     SUMS,
+    Cells,
     Failure,
     Kernel,
+    Point,
+    Regularisation,
     Solve,
 )
 from dolfinx_hybrid.kernels.law import Law
+from dolfinx_hybrid.mesh.exchange import reduced
+from dolfinx_hybrid.mesh.grid import Grid
 
 _REST = 1e-30  # of the typical speed: no slope of G is taken nearer to rest
 _NOT_FINITE = (
@@ -97,6 +100,7 @@ class CondensedSystem:
 
     data: Data
     state: State
+    law_fields: tuple
 
     def __init__(
         self,
@@ -141,18 +145,26 @@ class CondensedSystem:
         with timed("Eliminate"):
             state.low[: numbering.num_owned] = low
             numbering.exchange.update_ghosts(state.low)
-            self.local_sums.fill(0)
-            arrays = {"high": state.high, "low": state.low, "start": state.cells}
-            arrays |= {"state": self.solved_cells, "matrices": self.cell_matrices}
+            grid, data = self.grid, self.data
             outcome = self.kernel.eliminate(
-                numbering.cell_dofs,
-                arrays | {"sums": self.local_sums, "diagonal": self.diagonal},
-                solve=solve,
-                rest_speed=_REST * self.speed,
-                start_speed=max(self.start_speed, _REST * self.speed),
-                start_pressure=self.start_pressure,
+                Cells(
+                    grid.num_cells,
+                    grid.mesh.geometry.x,
+                    grid.cell_nodes,
+                    numbering.cell_dofs,
+                    list(data.parameters.values()),
+                    data.source,
+                ),
+                Point(state.high, state.low, state.cells),
+                solve,
+                Regularisation(
+                    _REST * self.speed, self.start_speed, self.start_pressure, *self.law_fields
+                ),
+                self.diagonal,
             )
-        flags = [self.comm.rank if outcome.failure else -1, outcome.unsymmetric]
+            self.solved_cells, self.cell_matrices, self.local_sums = outcome[:3]
+            self.sums = self.local_sums[: numbering.num_owned]
+        flags = [self.comm.rank if outcome.failure else -1, outcome.is_unsymmetric]
         failed_rank, unsymmetric = reduced(self.comm, flags, MPI.MAX)
         if failed_rank >= 0:
             message = None

@@ -12,8 +12,8 @@ from dolfinx.io.gmsh import MeshData, PhysicalGroup
 from dolfinx.mesh import GhostMode, Mesh, MeshTags, meshtags, meshtags_from_entities
 
 from dolfinx_hybrid.errors import on_all_ranks
-from dolfinx_hybrid.io import _meshio, _xdmf
-from dolfinx_hybrid.io._cells import create_mesh
+from dolfinx_hybrid.io import meshio_reader, xdmf_reader
+from dolfinx_hybrid.io.cells import create_mesh
 
 logger = logging.getLogger("dolfinx_hybrid")
 
@@ -58,13 +58,13 @@ def read_mesh(
             for file in (path, facet_path or path):
                 if not file.is_file():
                     raise FileNotFoundError(f"There is no mesh file {file.absolute()}.")
-            if path.suffix.lower() in _xdmf.SUFFIXES and facet_path is None:
-                layout = _xdmf.read_layout(path)
+            if path.suffix.lower() in xdmf_reader.SUFFIXES and facet_path is None:
+                layout = xdmf_reader.read_layout(path)
             if layout is None:
-                content = _meshio.read(path, facet_path)
+                content = meshio_reader.read(path, facet_path)
 
     if layout := comm.bcast(layout):
-        mesh, tags = _xdmf.read(path, comm, layout, gdim, ghost_mode)
+        mesh, tags = xdmf_reader.read(path, comm, layout, gdim, ghost_mode)
         names: dict[PhysicalGroup, list[str]] = {}
     else:
         part = comm.bcast(content.without_arrays() if content else None)
@@ -90,7 +90,9 @@ def read_mesh(
     return MeshData(mesh, physical_groups=groups, **by_name)
 
 
-def _distribute_groups(mesh: Mesh, dim: int, content: _meshio.Content, path: Path) -> MeshTags:
+def _distribute_groups(
+    mesh: Mesh, dim: int, content: meshio_reader.Content, path: Path
+) -> MeshTags:
     """Tag the entities of one dimension, with each group either whole or left out."""
     groups = {group: nodes for group, nodes in content.groups.items() if group.dim == dim}
     sizes = [len(nodes) for nodes in groups.values()]
@@ -106,6 +108,6 @@ def _distribute_groups(mesh: Mesh, dim: int, content: _meshio.Content, path: Pat
     is_whole = found == mesh.comm.bcast(sizes)
     for group, whole in zip(groups, is_whole, strict=True):
         if not whole and mesh.comm.rank == 0:
-            logger.warning(_meshio.STRAY_GROUP, path.name, content.describe(group))
+            logger.warning(meshio_reader.STRAY_GROUP, path.name, content.describe(group))
     keep = np.isin(tags.values, numbers[is_whole])
     return meshtags(mesh, dim, tags.indices[keep], tags.values[keep])

@@ -12,7 +12,7 @@ from dolfinx import fem
 from ufl.algorithms import estimate_total_polynomial_degree
 
 from dolfinx_hybrid.errors import on_all_ranks
-from dolfinx_hybrid.io._fields import Fields, Flow, check_fields, get_state, interpolate
+from dolfinx_hybrid.io.fields import Fields, Flow, check_fields, get_state, interpolate
 
 
 def write_solution(

@@ -11,8 +11,8 @@ import numpy as np
 from dolfinx import fem, geometry
 
 from dolfinx_hybrid.errors import on_all_ranks
-from dolfinx_hybrid.io._extras import require
-from dolfinx_hybrid.io._fields import Fields, Flow, check_fields, get_state, interpolate
+from dolfinx_hybrid.io.extras import require
+from dolfinx_hybrid.io.fields import Fields, Flow, check_fields, get_state, interpolate
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -63,9 +63,9 @@ def plot_solution(
     with on_all_ranks(comm):
         if comm.rank == 0:
             require("matplotlib", "plot", "plot_solution")
-            from dolfinx_hybrid.io import _drawing
+            from dolfinx_hybrid.io import drawing
 
-            _drawing.prepare_path(Path(path))
+            drawing.prepare_path(Path(path))
     gas_labels = ("Pressure (Pa)", "Mass flux (kg/(m² s))")
     pressure_label, speed_label = labels or (gas_labels if state.is_gas else ("Pressure", "Speed"))
 
@@ -86,7 +86,7 @@ def plot_solution(
             for label, values, _, is_log in panels:
                 if is_log and np.any(values <= 0):
                     raise ValueError(f"{label!r} is not positive: leave it out of log_scale.")
-            figure = _drawing.draw(outlines, panels, stream, title)
+            figure = drawing.draw(outlines, panels, stream, title)
             figure.savefig(path, bbox_inches="tight")
     return figure
 

@@ -3,10 +3,10 @@
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_hybrid.condensation.grid import Grid
 from dolfinx_hybrid.condensation.numbering import NO_CONDITION
 from dolfinx_hybrid.errors import on_all_ranks
 from dolfinx_hybrid.kernels.tables import Tables
+from dolfinx_hybrid.mesh.grid import Grid
 
 _INSTEAD = "solution.u, which holds the flux of each cell and works in the same forms"
 

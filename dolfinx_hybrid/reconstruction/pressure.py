@@ -4,8 +4,8 @@ import basix
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_hybrid.condensation.grid import Grid
 from dolfinx_hybrid.kernels.tables import Tables
+from dolfinx_hybrid.mesh.grid import Grid
 from dolfinx_hybrid.reconstruction.element import mean_element
 
 _BATCH = 2048  # cells whose Jacobians are held at one time

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from dolfinx_hybrid.condensation.exchange import reduced
 from dolfinx_hybrid.condensation.system import CondensedSystem
 from dolfinx_hybrid.kernels.kernel import DIAGONAL, FLOW, NOISE, RESIDUAL
+from dolfinx_hybrid.mesh.exchange import reduced
 
 _NOISE_MARGIN = 4.0
 _STALLED_NOISE = 1e3  # how far the estimate of round-off may be too low

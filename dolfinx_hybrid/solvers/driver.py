@@ -7,10 +7,10 @@ from mpi4py import MPI
 import numpy as np
 
 from dolfinx_hybrid.condensation.data import DataReader
-from dolfinx_hybrid.condensation.exchange import reduced
 from dolfinx_hybrid.condensation.system import State
 from dolfinx_hybrid.errors import ConvergenceError, on_all_ranks
 from dolfinx_hybrid.events import timed, warn
+from dolfinx_hybrid.mesh.exchange import reduced
 from dolfinx_hybrid.solvers import scales
 from dolfinx_hybrid.solvers.levels import Levels, centre_levels
 from dolfinx_hybrid.solvers.newton import Newton
@@ -84,10 +84,9 @@ class Driver:
         if not law.is_linear and not reduced(system.comm, system.state.cells[:-1].any(), MPI.MAX):
             system.speed, system.start_pressure = scales.expected_speed_and_drop(system)
             system.start_speed = expected_speed = system.speed
-        system.kernel.set_parameters(list(system.data.parameters.values()))
         for _ in range(_MAX_ROUNDS):
             drag, hardening = scales.drag_at_rest(system), scales.hardening(system)
-            system.kernel.set_fields(source=system.data.source, drag=drag, hardening=hardening)
+            system.law_fields = (drag, hardening)
             system.softens = bool(reduced(system.comm, np.any(hardening < 0.9), MPI.MAX))
             self._check_round_off(self.newton.solve())
             moved = centre_levels(system)

@@ -125,17 +125,12 @@ class Levels:
 
     def _read_finer(self) -> Data:
         if self._finer is None:
-            grid, reader = (
-                self._system.grid,
-                self._reader.with_degree(self._reader.tables.degree + 5),
-            )
+            reader = self._reader.with_degree(self._reader.tables.degree + 5)
             kernel = Kernel(
                 reader.law,
                 Elimination.COUPLED,
                 reader.tables,
                 reader.compiler,
-                grid.num_cells,
-                grid.cell_nodes,
             )
             self._finer = reader, kernel
         return self._finer[0].read(self._finer[1])

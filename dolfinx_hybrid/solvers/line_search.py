@@ -7,9 +7,9 @@ from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_hybrid.condensation.exchange import reduced
 from dolfinx_hybrid.condensation.system import CondensedSystem
 from dolfinx_hybrid.errors import ConvergenceError
+from dolfinx_hybrid.mesh.exchange import reduced
 
 _MAX_TRIALS = 40
 _MAX_FOLDS = 2.0  # by factors of e

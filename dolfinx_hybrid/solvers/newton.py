@@ -8,11 +8,11 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from dolfinx_hybrid.condensation.exchange import reduced
 from dolfinx_hybrid.condensation.system import CondensedSystem
 from dolfinx_hybrid.errors import ConvergenceError
 from dolfinx_hybrid.events import log
 from dolfinx_hybrid.kernels.kernel import Solve
+from dolfinx_hybrid.mesh.exchange import reduced
 from dolfinx_hybrid.solvers.convergence import Yardstick
 from dolfinx_hybrid.solvers.krylov import Krylov, weakly
 from dolfinx_hybrid.solvers.line_search import trusted_length

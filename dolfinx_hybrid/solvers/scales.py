@@ -10,8 +10,8 @@ from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_hybrid.condensation.exchange import reduced
 from dolfinx_hybrid.condensation.system import CondensedSystem
+from dolfinx_hybrid.mesh.exchange import reduced
 
 _SAMPLE = 2048  # cells on each rank: only orders of magnitude matter
 _DRAG = 1e-12

@@ -6,10 +6,10 @@ from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_hybrid.condensation.coefficients import require_finite
 from dolfinx_hybrid.condensation.data import DataReader
 from dolfinx_hybrid.condensation.system import CondensedSystem, State
 from dolfinx_hybrid.errors import on_all_ranks
+from dolfinx_hybrid.mesh.coefficients import require_finite
 
 
 def starting_state(system: CondensedSystem, guess: State | None) -> State:

@@ -6,11 +6,11 @@ from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_hybrid.condensation.exchange import reduced
 from dolfinx_hybrid.condensation.system import CondensedSystem
 from dolfinx_hybrid.errors import ConvergenceError
 from dolfinx_hybrid.kernels.kernel import Solve
 from dolfinx_hybrid.kernels.law import Storage
+from dolfinx_hybrid.mesh.exchange import reduced
 from dolfinx_hybrid.solvers.convergence import Yardstick
 from dolfinx_hybrid.solvers.line_search import search_line
 from dolfinx_hybrid.solvers.strategy import Strategy

@@ -6,7 +6,7 @@ typedef struct {
   vec orientation;
   vec data[POINTS][PARAMETERS + 1];
   int is_uniform; /* whether the data are the same at all points */
-  vec source, drag;
+  vec source, added_resistance;
   vec storage[2];           /* the coefficients of a closed form */
   vec level_high, level_low; /* the first facet's multiplier */
   vec rise[FACETS];          /* each multiplier above that one */
@@ -68,7 +68,7 @@ INLINE void load_data(const Task *task, int64_t first, Cell *restrict cell)
   cell->is_uniform = 1;
   LOOP(k, PARAMETERS) cell->is_uniform &= task->parameters[k].point_stride == 0;
   cell->source = field_at(&task->source, first, 0);
-  cell->drag = field_at(&task->drag, first, 0);
+  cell->added_resistance = field_at(&task->added_resistance, first, 0);
 
   /* Differences come first and are exact, so no level of pressure costs the fluxes any digits. */
   const int n = COLUMNS;

@@ -24,7 +24,7 @@ typedef struct {
   const int32_t *nodes;      /* [stride][NODES] */
   const int32_t *dofs;       /* [stride][COLUMNS] */
   const Field *parameters;
-  Field source, drag, hardening;
+  Field source, added_resistance, flux_exponent;
   const double *high, *low; /* the global unknowns, as sums of two doubles */
   const double *start;      /* [FACETS + 1][stride]: fluxes and p of the last linearisation */
   const double *diagonal;   /* of the global Jacobian there */

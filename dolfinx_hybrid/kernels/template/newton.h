@@ -82,9 +82,9 @@ INLINE void attach_springs(const Task *task, int64_t first, const State *at,
     after += springs->anchor[e] * springs->anchor[e];
   }
   /* Under a hardening law, only a cell whose surroundings fix its flux loses over half of it. */
-  const vec hardening = field_at(&task->hardening, first, 0);
+  const vec flux_exponent = field_at(&task->flux_exponent, first, 0);
   const vec collapse = vmin(vmax(0.25 * before / after, splat(1)), splat(1e4));
-  const vec strength = pick(hardening >= 1, hardening * collapse, hardening);
+  const vec strength = pick(flux_exponent >= 1, flux_exponent * collapse, flux_exponent);
   LOOP(e, FACETS) {
     const vec diagonal = gather(task->diagonal, task->dofs + first * COLUMNS + e, COLUMNS, 1);
     vec inflow = {0};

@@ -99,8 +99,8 @@ INLINE void integrate_G(const Cell *cell, const vec *flux, vec p, double rest_sp
     Resistance here = g[q];
     if (!G_IS_LINEAR)
       UNROLL(i, GDIM) {
-        here.value[i] += cell->drag * u[q][i];
-        here.du[i * (GDIM + 1)] += cell->drag;
+        here.value[i] += cell->added_resistance * u[q][i];
+        here.du[i * (GDIM + 1)] += cell->added_resistance;
       }
     UNROLL(e, FACETS) {
       vec test[GDIM], row[GDIM];

@@ -7,9 +7,9 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from dolfinx_hybrid.condensation.exchange import reduced
 from dolfinx_hybrid.condensation.system import CondensedSystem
 from dolfinx_hybrid.events import log
+from dolfinx_hybrid.mesh.exchange import reduced
 from dolfinx_hybrid.solvers.preconditioners.base import Preconditioner
 from dolfinx_hybrid.solvers.preconditioners.cell import Cell
 from dolfinx_hybrid.solvers.preconditioners.gamg import Gamg

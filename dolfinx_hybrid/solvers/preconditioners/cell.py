@@ -7,8 +7,8 @@ from petsc4py import PETSc
 import numpy as np
 
 from dolfinx_hybrid.condensation.assembly import Assembler, Indices
-from dolfinx_hybrid.condensation.exchange import count_below, reduced
 from dolfinx_hybrid.condensation.system import CondensedSystem
+from dolfinx_hybrid.mesh.exchange import count_below, reduced
 from dolfinx_hybrid.solvers.preconditioners.auxiliary import Auxiliary
 
 

@@ -8,9 +8,9 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from dolfinx_hybrid.condensation.exchange import reduced
 from dolfinx_hybrid.condensation.system import CondensedSystem
 from dolfinx_hybrid.kernels.kernel import DIAGONAL
+from dolfinx_hybrid.mesh.exchange import reduced
 from dolfinx_hybrid.solvers.preconditioners.base import Preconditioner
 
 _SOR = {

@@ -5,9 +5,9 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import mesh as dmesh
 
-from dolfinx_hybrid.condensation.exchange import Exchange
-from dolfinx_hybrid.condensation.grid import Grid
 from dolfinx_hybrid.errors import on_all_ranks
+from dolfinx_hybrid.mesh.exchange import Exchange
+from dolfinx_hybrid.mesh.grid import Grid
 
 
 class Refinement:

@@ -13,9 +13,9 @@ from petsc4py import PETSc
 import basix
 import numpy as np
 
-from dolfinx_hybrid.condensation.exchange import reduced
-from dolfinx_hybrid.condensation.grid import Grid
 from dolfinx_hybrid.condensation.numbering import Numbering
+from dolfinx_hybrid.mesh.exchange import reduced
+from dolfinx_hybrid.mesh.grid import Grid
 from dolfinx_hybrid.reconstruction.element import mean_element
 from dolfinx_hybrid.solvers.preconditioners.geometric_refinement import Refinement
 

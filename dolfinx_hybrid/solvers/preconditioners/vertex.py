@@ -7,10 +7,10 @@ import basix
 import numpy as np
 
 from dolfinx_hybrid.condensation.assembly import Assembler
-from dolfinx_hybrid.condensation.exchange import Exchange
 from dolfinx_hybrid.condensation.numbering import NO_CONDITION, Unknowns
 from dolfinx_hybrid.condensation.system import CondensedSystem
 from dolfinx_hybrid.conditions import PressureBC, RateBC
+from dolfinx_hybrid.mesh.exchange import Exchange
 from dolfinx_hybrid.solvers.preconditioners.auxiliary import Auxiliary
 
 

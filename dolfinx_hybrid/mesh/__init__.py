@@ -1,0 +1,1 @@
+"""What all stages share of the mesh: connectivity, geometry, ghosts, and evaluating data."""
