@@ -1,14 +1,16 @@
-"""A compiled kernel, called with NumPy arrays. Mirrors `template/interface.h`."""
+"""A compiled kernel, called with NumPy arrays."""
 
+import contextlib
 import ctypes
 import enum
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from dolfinx_hybrid.kernels.compiler import Compiler
+from dolfinx_hybrid.kernels.interface import Cutoff, Field, Task, check_layout
 from dolfinx_hybrid.kernels.law import Elimination, Law
 from dolfinx_hybrid.kernels.source import kernel_source
 from dolfinx_hybrid.kernels.tables import Tables
@@ -45,7 +47,7 @@ class Cells(NamedTuple):
         nodes: [cell, node of the cell].
         slots: [cell, column], where to find the cell's global unknowns in `Point.high`.
         parameters: For each of the law's, a number or an array over cells or over [point, cell].
-        source: Each cell's integral of f.
+        source: [pressure unknown, cell], the integrals of f against the pressure basis.
     """
 
     size: int
@@ -61,7 +63,7 @@ class Point(NamedTuple):
 
     Attributes:
         high, low: The global unknowns, each as the sum of two doubles.
-        cells: [local unknown, cell]: the fluxes and then the pressure to start from.
+        cells: [local unknown, cell]: the fluxes and then the pressures to start from.
     """
 
     high: np.ndarray
@@ -105,30 +107,16 @@ class Eliminated(NamedTuple):
     is_unsymmetric: bool
 
 
-class _Field(ctypes.Structure):
-    _fields_ = (
-        ("values", ctypes.c_void_p),
-        ("cell_stride", ctypes.c_int64),
-        ("point_stride", ctypes.c_int64),
-    )
+class LocalDerivatives(NamedTuple):
+    """Of each cell's equations F: the momentum rows, then the mass rows, as in `template/kernel.c`.
 
+    Attributes:
+        inverse: [cell, n, n], of F's Jacobian in the cell's own unknowns: fluxes, then pressures.
+        by_multipliers: [cell, n, m], the derivative of F by the cell's multipliers.
+    """
 
-def _members(kind: type, names: str) -> list[tuple[str, type]]:
-    return [(name, kind) for name in names.split()]
-
-
-class _Task(ctypes.Structure):
-    _fields_ = (
-        *_members(ctypes.c_int64, "cells stride"),
-        *_members(ctypes.c_void_p, "coordinates nodes dofs"),
-        ("parameters", ctypes.POINTER(_Field)),
-        *_members(_Field, "source added_resistance flux_exponent"),
-        *_members(ctypes.c_void_p, "high low start diagonal"),
-        ("solve", ctypes.c_int64),
-        *_members(ctypes.c_double, "start_speed start_pressure rest_speed rest_pressure"),
-        *_members(ctypes.c_void_p, "state matrices sums"),
-        *_members(ctypes.c_int64, "failure failed_cell unsymmetric"),
-    )
+    inverse: np.ndarray
+    by_multipliers: np.ndarray
 
 
 def padded_cells(count: int) -> np.ndarray:
@@ -143,13 +131,14 @@ class Kernel:
         self, law: Law, elimination: Elimination, tables: Tables, compiler: Compiler
     ) -> None:
         self._library = compiler.library(kernel_source(law, elimination, tables))
-        self._num_points = len(tables.weights)
+        check_layout(self._library)
+        self._num_points, self._num_multipliers = len(tables.weights), tables.num_multipliers
 
     def measure(
         self, size: int, coordinates: np.ndarray, nodes: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """The quadrature weights [point, cell], and the sign of each cell's Jacobian."""
-        task = _Task(size, len(nodes), _address(coordinates), _address(nodes, np.int32))
+        task = Task(size, len(nodes), _address(coordinates), _address(nodes, np.int32))
         weights, orientation = np.ones((self._num_points, len(nodes))), np.ones(len(nodes))
         self._library.measure(ctypes.byref(task), weights.ctypes, orientation.ctypes)
         weights[:, size:] = weights[:, size - 1 : size]
@@ -168,29 +157,49 @@ class Kernel:
         A relaxed solve needs `diagonal`: for each slot that of the last global Jacobian, and
         infinite where the value is prescribed.
         """
-        size, columns, r = cells.size, cells.slots.shape[1], regularisation
+        size, columns = cells.size, cells.slots.shape[1]
         state, matrices = np.empty(point.cells.shape), np.empty((size, columns, columns))
         sums = np.zeros((len(point.high), SUMS))
-        values = (cells.source, r.added_resistance, r.flux_exponent, *cells.parameters)
-        arrays, fields = zip(*map(_field, values), strict=True)
-        task = _Task(
-            size,
-            len(cells.nodes),
-            _address(cells.coordinates),
-            *(_address(indices, np.int32) for indices in (cells.nodes, cells.slots)),
-            (_Field * len(cells.parameters))(*fields[3:]),
-            *fields[:3],
-            *map(_address, point),
-            _address(diagonal) if solve == Solve.RELAXED else None,
-            solve,
-            *(max(r.start_speed, r.rest_speed), r.start_pressure, r.rest_speed, 0.0),
-            *map(_address, (state, matrices, sums)),
-        )
-        self._library.eliminate(ctypes.byref(task))
-        del arrays  # which `fields` pointed into
+        with _task(cells, point, regularisation) as task:
+            task.solve = solve
+            task.diagonal = _address(diagonal) if solve == Solve.RELAXED else None
+            task.state, task.matrices, task.sums = map(_address, (state, matrices, sums))
+            self._library.eliminate(ctypes.byref(task))
         state[:, size:] = state[:, size - 1 : size]
         failure = Failure(task.failure)
         return Eliminated(state, matrices, sums, failure, task.failed_cell, bool(task.unsymmetric))
+
+    def local_derivatives(
+        self, cells: Cells, point: Point, regularisation: Regularisation
+    ) -> LocalDerivatives:
+        """Linearise each cell at `point.cells`, and solve nothing. The results are not padded.
+
+        They are the same for all eliminations, and mean something only where `eliminate` succeeds.
+        """
+        n, m = len(point.cells), self._num_multipliers
+        inverse, by_multipliers = (np.empty((len(cells.nodes), n, k)) for k in (n, m))
+        with _task(cells, point, regularisation) as task:
+            self._library.differentiate(ctypes.byref(task), inverse.ctypes, by_multipliers.ctypes)
+        return LocalDerivatives(inverse[: cells.size], by_multipliers[: cells.size])
+
+
+@contextlib.contextmanager
+def _task(cells: Cells, point: Point, r: Regularisation) -> Iterator[Task]:
+    """The kernel's input. The arrays that it points into live as long as the context."""
+    values = (cells.source, r.added_resistance, r.flux_exponent, *cells.parameters)
+    arrays, fields = zip(*map(_field, values), strict=True)
+    yield Task(
+        cells.size,
+        len(cells.nodes),
+        _address(cells.coordinates),
+        *(_address(indices, np.int32) for indices in (cells.nodes, cells.slots)),
+        (Field * len(cells.parameters))(*fields[3:]),
+        *fields[:3],
+        *map(_address, point),
+        at_start=Cutoff(max(r.start_speed, r.rest_speed), r.start_pressure),
+        later=Cutoff(r.rest_speed, 0.0),
+    )
+    del arrays
 
 
 def _address(array: Any, dtype: type = np.float64) -> int:
@@ -199,10 +208,10 @@ def _address(array: Any, dtype: type = np.float64) -> int:
     return array.ctypes.data
 
 
-def _field(values: Any) -> tuple[np.ndarray, _Field]:
+def _field(values: Any) -> tuple[np.ndarray, Field]:
     """From a number, or an array over cells or over [point, cell]. Keep the array alive."""
     if np.ndim(values) == 0:
         array = np.full(MAX_LANES, values, dtype=np.float64)
-        return array, _Field(array.ctypes.data, 0, 0)
+        return array, Field(array.ctypes.data, 0, 0)
     array = np.ascontiguousarray(values, dtype=np.float64)
-    return array, _Field(array.ctypes.data, 1, len(array.T) if array.ndim == 2 else 0)
+    return array, Field(array.ctypes.data, 1, len(array.T) if array.ndim == 2 else 0)

@@ -7,6 +7,7 @@ from importlib import resources
 import numpy as np
 
 from dolfinx_hybrid.kernels.graph import Node
+from dolfinx_hybrid.kernels.interface import layout_source
 from dolfinx_hybrid.kernels.law import Elimination, Law
 from dolfinx_hybrid.kernels.printing import c_function
 from dolfinx_hybrid.kernels.tables import Tables
@@ -17,7 +18,9 @@ def kernel_source(law: Law, elimination: Elimination, tables: Tables) -> str:
     sizes = {
         "TDIM": tables.dim,
         "GDIM": law.dim,
-        "FACETS": tables.num_facets,
+        "FLUXES": tables.num_fluxes,
+        "PRESSURES": tables.num_pressures,
+        "MULTIPLIERS": tables.num_multipliers,
         "POINTS": len(tables.weights),
         "NODES": tables.geometry.dim,
         "AFFINE_CELL": tables.is_affine,
@@ -43,7 +46,7 @@ def kernel_source(law: Law, elimination: Elimination, tables: Tables) -> str:
         c_function("law_G", "const vec *u, vec p, Resistance *g", resistance, law.parameters),
         c_function("law_R", "vec p, vec *r", {"r[0]": law.R, "r[1]": law.dR_dp}, law.parameters),
     ]
-    return _expand("kernel.c", {"generated.h": "\n".join(generated)})
+    return _expand("kernel.c", {"generated.h": "\n".join(generated)}) + layout_source()
 
 
 def _parts(law: Law) -> list[tuple[str, enumerate[Node]]]:

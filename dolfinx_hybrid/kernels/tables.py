@@ -14,6 +14,7 @@ class Tables:
     """What the kernel needs to know of a cell type.
 
     Attributes:
+        num_fluxes, num_pressures, num_multipliers: How many unknowns of each kind a cell has.
         points, weights: The cell's quadrature rule.
         flux_basis: [point, facet, axis], the functions of unit outward flux through one facet.
         basix_outflow: [facet], the outward flux of Basix's own basis functions.
@@ -40,6 +41,7 @@ class Tables:
         self.facet_points = corners[:, :1] + points @ (corners[:, 1 : self.dim] - corners[:, :1])
         self.facet_weights = weights / weights.sum()
         self.num_facets = len(corners)
+        self.num_fluxes, self.num_pressures, self.num_multipliers = len(corners), 1, len(corners)
         spans = basix.cell.facet_jacobians(cell)
         areas = weights.sum() * np.sqrt(np.linalg.det(spans.transpose(0, 2, 1) @ spans))
         self.facet_normals = basix.cell.facet_outward_normals(cell) * areas[:, None]

@@ -1,7 +1,7 @@
 /* The geometry and data of a batch of cells. */
 
 typedef struct {
-  vec basis[POINTS][FACETS][GDIM]; /* of unit outward flux */
+  vec basis[POINTS][FLUXES][GDIM]; /* of unit outward flux */
   vec dx[POINTS];
   vec orientation;
   vec data[POINTS][PARAMETERS + 1];
@@ -9,7 +9,7 @@ typedef struct {
   vec source, added_resistance;
   vec storage[2];           /* the coefficients of a closed form */
   vec level_high, level_low; /* the first facet's multiplier */
-  vec rise[FACETS];          /* each multiplier above that one */
+  vec rise[MULTIPLIERS];     /* each multiplier above that one */
   vec given_p, given_gap;    /* where p is global: p, and the level above it */
 } Cell;
 
@@ -54,7 +54,7 @@ APART void load_geometry(const Task *task, int64_t first, Cell *restrict cell)
       UNROLL(i, GDIM) UNROLL(k, TDIM) J[i][k] *= piola;
     }
     cell->dx[q] = size * WEIGHT[q];
-    UNROLL(e, FACETS) UNROLL(i, GDIM) {
+    UNROLL(e, FLUXES) UNROLL(i, GDIM) {
       vec w = J[i][0] * FLUX_BASIS[q][e][0];
       UNROLL(k, TDIM - 1) w += J[i][k + 1] * FLUX_BASIS[q][e][k + 1];
       cell->basis[q][e][i] = w;
@@ -74,12 +74,12 @@ INLINE void load_data(const Task *task, int64_t first, Cell *restrict cell)
   const int n = COLUMNS;
   vec high[COLUMNS], low[COLUMNS];
   LOOP(e, n) {
-    high[e] = gather(task->high, task->dofs + first * n + e, n, 1);
-    low[e] = gather(task->low, task->dofs + first * n + e, n, 1);
+    high[e] = gather(task->high, task->slots + first * n + e, n, 1);
+    low[e] = gather(task->low, task->slots + first * n + e, n, 1);
   }
   cell->level_high = high[0];
   cell->level_low = low[0];
-  UNROLL(e, FACETS) cell->rise[e] = (high[e] - high[0]) + (low[e] - low[0]);
+  UNROLL(e, MULTIPLIERS) cell->rise[e] = (high[e] - high[0]) + (low[e] - low[0]);
   cell->given_p = high[n - 1] + low[n - 1];
   cell->given_gap = (high[0] - high[n - 1]) + (low[0] - low[n - 1]);
 }

@@ -15,14 +15,14 @@ typedef struct {
 INLINE mask is_last_step(const Task *task, const Cell *cell, const State *at,
                          const Linearisation *now, vec negligible, double tolerance)
 {
-  vec flux = {0}, step = {0}, softness = {0};
-  UNROLL(e, FACETS) {
+  vec flux = {0}, step = {0}, trace = {0};
+  UNROLL(e, FLUXES) {
     flux = vmax(flux, vabs(at->flux[e]));
     step = vmax(step, vabs(now->step.flux[e]));
-    softness += now->inverse[e][e];
+    trace += now->inverse[e][e];
   }
   const vec force = 8 * force_noise(cell), mass = 8 * mass_noise(cell, now, at->p);
-  const vec allowed = tolerance * tolerance * now->energy + force * force * softness;
+  const vec allowed = tolerance * tolerance * now->energy + force * force * trace;
   mask small = (vabs(now->step_energy) <= allowed) | (step <= 1e-14 * flux + mass + negligible);
   if (G_USES_P) {
     const vec dp = now->step.p, conductance = vabs(now->conductance);
@@ -44,14 +44,14 @@ INLINE void balance_mass(const Task *task, const Cell *cell, const vec *outflow,
                          vec slope, mask wanted, State *trial)
 {
   vec mass = cell->source;
-  UNROLL(e, FACETS) mass -= trial->flux[e];
+  UNROLL(e, FLUXES) mass -= trial->flux[e];
   const mask alone = (slope > 1e-6 * vabs(conductance)) & -(IS_NESTED);
   const vec give = pick(alone, splat(0), vabs(conductance));
   const vec least_slope = vmax(give, 1e-9 * vabs(conductance));
   const vec p = invert_storage(cell, mass, give, least_slope, trial->p, wanted);
   trial->p = pick(wanted, p, trial->p);
   const vec rise = (mass - stored(cell, trial->p, 0).value) / conductance;
-  UNROLL(e, FACETS) trial->flux[e] += pick(wanted & ~alone, outflow[e] * rise, splat(0));
+  UNROLL(e, FLUXES) trial->flux[e] += pick(wanted & ~alone, outflow[e] * rise, splat(0));
 }
 
 /* Narrow the bracket of the lanes that were turned down, and choose their next length. */
@@ -68,30 +68,31 @@ APART void search_on(Search *s, vec slope, mask defined)
   s->length = pick(s->short_of > 0, between, s->length * vmax(guess, splat(1e-20)));
 }
 
-/* Each facet's spring stands for the cell beyond it, whose conductance is the rest of the global
- * diagonal. So a wall holds its flux, and a prescribed multiplier does not give way at all. A very
- * conductive neighbour is not trusted to hold its pressure: it may lie in a dead end. */
-INLINE void attach_springs(const Task *task, int64_t first, const State *at,
-                           const Linearisation *now, Springs *springs)
+/* The Robin condition on a facet stands for the neighbouring cell. Its resistance is m / (D - d),
+ * where G ~ |u|^m, D is the diagonal of the global Jacobian, and d is this cell's share of D. So a
+ * closed facet keeps its predicted flux, and a prescribed multiplier (D infinite) stays as it is.
+ * D - d is capped at 2 d: a very conductive neighbour may lie in a dead end, and take no flow. */
+INLINE void robin_conditions(const Task *task, int64_t first, const State *at,
+                             const Linearisation *now, Robin *robin)
 {
   const vec compliance = P_IS_GLOBAL ? splat(0) : 1 / (now->conductance + now->stored.slope);
   vec before = {0}, after = {0};
-  UNROLL(e, FACETS) {
-    springs->anchor[e] = at->flux[e] + now->step.flux[e];
+  UNROLL(e, MULTIPLIERS) {
+    robin->predicted[e] = at->flux[e] + now->step.flux[e];
     before += at->flux[e] * at->flux[e];
-    after += springs->anchor[e] * springs->anchor[e];
+    after += robin->predicted[e] * robin->predicted[e];
   }
-  /* Under a hardening law, only a cell whose surroundings fix its flux loses over half of it. */
+  /* With m >= 1, a step removes over half of the flux only where the neighbours fix that flux. */
   const vec flux_exponent = field_at(&task->flux_exponent, first, 0);
   const vec collapse = vmin(vmax(0.25 * before / after, splat(1)), splat(1e4));
   const vec strength = pick(flux_exponent >= 1, flux_exponent * collapse, flux_exponent);
-  LOOP(e, FACETS) {
-    const vec diagonal = gather(task->diagonal, task->dofs + first * COLUMNS + e, COLUMNS, 1);
+  LOOP(e, MULTIPLIERS) {
+    const vec diagonal = gather(task->diagonal, task->slots + first * COLUMNS + e, COLUMNS, 1);
     vec inflow = {0};
-    UNROLL(f, FACETS) inflow += now->inverse[f][e];
+    UNROLL(f, FLUXES) inflow += now->inverse[f][e];
     const vec own = vabs(now->inverse[e][e] - now->outflow[e] * compliance * inflow);
     const vec beyond = vmin(vmax(diagonal - own, 1e-6 * own), 2 * own);
-    springs->stiffness[e] = pick(is_finite(diagonal), strength / beyond, splat(0));
+    robin->resistance[e] = pick(is_finite(diagonal), strength / beyond, splat(0));
   }
 }
 
@@ -105,21 +106,21 @@ INLINE mask solve_cells(Task *task, int64_t first, const Cell *cell, State *tria
 
   const double tolerance = relaxed ? 3e-2 : 1e-7;
   State point = *trial, step = now->step;
-  vec outflow[FACETS], conductance = now->conductance, storage_slope = now->stored.slope;
+  vec outflow[FLUXES], conductance = now->conductance, storage_slope = now->stored.slope;
   vec flux = {0}, per_area = {0};
   UNROLL(i, GDIM) per_area += vabs(cell->basis[0][0][i]);
   const vec negligible = task->later.speed / per_area;
-  UNROLL(e, FACETS) {
+  UNROLL(e, FLUXES) {
     flux = vmax(flux, vabs(point.flux[e]));
     outflow[e] = now->outflow[e];
   }
   mask failure = now->failure, trouble = (mask){0} + NOT_CONVERGED;
   mask active = (failure == 0) & ~is_last_step(task, cell, &point, now, negligible, tolerance);
   vec first_slope = slope_along(now, &step);
-  Springs springs;
+  Robin robin;
   if (relaxed) {
-    attach_springs(task, first, &point, now, &springs);
-    UNROLL(e, FACETS) first_slope -= springs.stiffness[e] * step.flux[e] * step.flux[e];
+    robin_conditions(task, first, &point, now, &robin);
+    UNROLL(e, MULTIPLIERS) first_slope -= robin.resistance[e] * step.flux[e] * step.flux[e];
   }
   /* A shortened step would not restore a mass balance that the start lacks. */
   const mask unbalanced = (vabs(now->mass) > 1e-6 * flux) & -(!P_IS_GLOBAL);
@@ -128,20 +129,20 @@ INLINE mask solve_cells(Task *task, int64_t first, const Cell *cell, State *tria
 
   for (int count = 0; any(active); count++) {
     if (count == MAX_EVALUATIONS) return (failure & ~active) | (trouble & active);
-    UNROLL(e, FACETS)
+    UNROLL(e, FLUXES)
     trial->flux[e] = pick(active, point.flux[e] + search.length * step.flux[e], point.flux[e]);
     trial->p = pick(active, point.p + search.length * step.p, point.p);
     if (STORAGE && !P_IS_GLOBAL)
       balance_mass(task, cell, outflow, conductance, storage_slope, active, trial);
-    linearise(task, cell, trial, &task->later, relaxed ? &springs : 0, now);
+    linearise(task, cell, trial, &task->later, relaxed ? &robin : 0, now);
 
     const mask defined = now->failure == 0;
     const vec slope = slope_along(now, &step), bound = -0.5 * search.first_slope;
     const mask last = is_last_step(task, cell, trial, now, negligible, tolerance);
-    const mask cornered = search.short_of > 0.9 * search.beyond;
+    const mask bracketed = search.short_of > 0.9 * search.beyond;
     const mask good = (slope <= bound) & ((slope >= -bound) | (search.length == 1));
-    const mask lost = (search.length < 1e-3) & -G_USES_P; /* the slope need not be monotone */
-    const mask taken = active & defined & (last | good | cornered | lost | search.unguided);
+    const mask stalled = (search.length < 1e-3) & -G_USES_P; /* the slope need not be monotone */
+    const mask taken = active & defined & (last | good | bracketed | stalled | search.unguided);
     if (any(active & ~taken)) {
       trouble = (now->failure & ~defined) | (trouble & defined);
       search_on(&search, slope, defined);
@@ -152,7 +153,7 @@ INLINE mask solve_cells(Task *task, int64_t first, const Cell *cell, State *tria
     search.first_slope = pick(taken, next_slope, search.first_slope);
     const mask unguided = ~(next_slope < 0) | -(G_USES_P && !G_BENDS_WITH_U);
     search.unguided = (taken & unguided) | (~taken & search.unguided);
-    UNROLL(e, FACETS) {
+    UNROLL(e, FLUXES) {
       point.flux[e] = pick(taken, trial->flux[e], point.flux[e]);
       step.flux[e] = pick(taken, now->step.flux[e], step.flux[e]);
       if (STORAGE) outflow[e] = pick(taken, now->outflow[e], outflow[e]);
@@ -165,7 +166,7 @@ INLINE mask solve_cells(Task *task, int64_t first, const Cell *cell, State *tria
   }
   if (!relaxed) return failure;
 
-  UNROLL(e, FACETS) trial->flux[e] += now->step.flux[e];
+  UNROLL(e, FLUXES) trial->flux[e] += now->step.flux[e];
   trial->p += now->step.p;
   linearise(task, cell, trial, &task->later, 0, now);
   return failure | (now->failure & (failure == 0));

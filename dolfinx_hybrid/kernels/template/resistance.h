@@ -1,7 +1,7 @@
 /* The integrals of G against the flux basis, and their derivatives. */
 
 typedef struct {
-  vec value[FACETS], du[FACETS][FACETS], dp[FACETS];
+  vec value[FLUXES], du[FLUXES][FLUXES], dp[FLUXES];
 } Momentum;
 
 /* Orthonormal, and parallel to no coordinate plane, on which a law might have a kink. */
@@ -12,18 +12,18 @@ static const double OBLIQUE[3][3] = {
     {6 / 7., -2 / 7., -3 / 7.}, {-2 / 7., 3 / 7., -6 / 7.}, {-3 / 7., -6 / 7., -2 / 7.}};
 #endif
 
-/* At rest a law such as |u| u has the slope 0 / 0. Take the slope from `radius` away, which only
- * steers Newton. A value of 0 / 0 becomes the mean of its limits from two sides. */
-APART void look_around(const vec *data, const vec *u, vec p, vec radius, double tiny, mask here,
-                       Resistance *g)
+/* At rest a law such as |u| u has the slope 0 / 0. Take the slope from `radius` away, which
+ * changes the Jacobian and not the residual. A value of 0 / 0 becomes the mean of two limits. */
+APART void slope_near_rest(const vec *data, const vec *u, vec p, vec radius, double tiny,
+                           mask here, Resistance *g)
 {
   vec total = {0};
   UNROLL(i, GDIM) total += g->value[i];
   const mask undefined = total != total;
-  const int looks = any(undefined) ? GDIM + 2 : GDIM;
+  const int samples = any(undefined) ? GDIM + 2 : GDIM;
   UNROLL(i, GDIM) g->value[i] = pick(undefined, splat(0), g->value[i]);
   UNROLL(i, GDIM * GDIM) g->du[i] = pick(here, splat(0), g->du[i]);
-  LOOP(k, looks) {
+  LOOP(k, samples) {
     const double side = k == GDIM + 1 ? -1 : 1;
     const vec distance = k < GDIM ? radius : splat(side * tiny);
     vec v[GDIM];
@@ -43,7 +43,7 @@ INLINE vec flux_at(const Cell *cell, int q, const vec *flux, vec *u)
   vec speed2 = {0};
   UNROLL(i, GDIM) {
     u[i] = flux[0] * cell->basis[q][0][i];
-    UNROLL(e, FACETS - 1) u[i] += flux[e + 1] * cell->basis[q][e + 1][i];
+    UNROLL(e, FLUXES - 1) u[i] += flux[e + 1] * cell->basis[q][e + 1][i];
     speed2 += u[i] * u[i];
   }
   return speed2;
@@ -58,12 +58,12 @@ INLINE vec checksum(const Resistance *g)
   return total;
 }
 
-/* Mends G at the points that are slower than sqrt(rest2), or at which it is not finite. */
-APART void mend_at_rest(const Cell *cell, const vec *flux, vec p, vec rest2, double tiny,
-                        Resistance *g)
+/* Regularises G at the points that are slower than sqrt(rest2), or at which it is not finite. */
+APART void regularise_at_rest(const Cell *cell, const vec *flux, vec p, vec rest2, double tiny,
+                              Resistance *g)
 {
   mask differs = ~(rest2 > 0) | -!cell->is_uniform;
-  UNROLL(e, FACETS) differs |= flux[e] != 0;
+  UNROLL(e, FLUXES) differs |= flux[e] != 0;
   LOOP(q, POINTS) {
     if (q > 0 && !any(differs)) { /* as in a cold start: one point stands for all */
       g[q] = g[0];
@@ -71,7 +71,7 @@ APART void mend_at_rest(const Cell *cell, const vec *flux, vec p, vec rest2, dou
     }
     vec u[GDIM];
     const mask singular = (flux_at(cell, q, flux, u) < rest2) | ~is_finite(checksum(g + q));
-    if (any(singular)) look_around(cell->data[q], u, p, vsqrt(rest2), tiny, singular, g + q);
+    if (any(singular)) slope_near_rest(cell->data[q], u, p, vsqrt(rest2), tiny, singular, g + q);
   }
 }
 
@@ -89,11 +89,11 @@ INLINE void integrate_G(const Cell *cell, const vec *flux, vec p, double rest_sp
   }
   const vec rest2 = vmax(splat(rest_speed * rest_speed), 1e-20 * fastest);
   if (!G_IS_LINEAR && any((slowest < rest2) | ~is_finite(total)))
-    mend_at_rest(cell, flux, p, rest2, tiny, g);
+    regularise_at_rest(cell, flux, p, rest2, tiny, g);
 
-  UNROLL(e, FACETS) {
+  UNROLL(e, FLUXES) {
     out->value[e] = out->dp[e] = splat(0);
-    UNROLL(f, FACETS) out->du[e][f] = splat(0);
+    UNROLL(f, FLUXES) out->du[e][f] = splat(0);
   }
   LOOP(q, POINTS) {
     Resistance here = g[q];
@@ -102,7 +102,7 @@ INLINE void integrate_G(const Cell *cell, const vec *flux, vec p, double rest_sp
         here.value[i] += cell->added_resistance * u[q][i];
         here.du[i * (GDIM + 1)] += cell->added_resistance;
       }
-    UNROLL(e, FACETS) {
+    UNROLL(e, FLUXES) {
       vec test[GDIM], row[GDIM];
       UNROLL(i, GDIM) {
         test[i] = cell->dx[q] * cell->basis[q][e][i];
@@ -113,9 +113,9 @@ INLINE void integrate_G(const Cell *cell, const vec *flux, vec p, double rest_sp
         row[j] = test[0] * here.du[j];
         UNROLL(i, GDIM - 1) row[j] += test[i + 1] * here.du[(i + 1) * GDIM + j];
       }
-      UNROLL(f, FACETS) if (f <= e || !G_IS_SYMMETRIC)
+      UNROLL(f, FLUXES) if (f <= e || !G_IS_SYMMETRIC)
         UNROLL(j, GDIM) out->du[e][f] += row[j] * cell->basis[q][f][j];
     }
   }
-  if (G_IS_SYMMETRIC) UNROLL(e, FACETS) UNROLL(f, FACETS) if (f > e) out->du[e][f] = out->du[f][e];
+  if (G_IS_SYMMETRIC) UNROLL(e, FLUXES) UNROLL(f, FLUXES) if (f > e) out->du[e][f] = out->du[f][e];
 }

@@ -1,14 +1,14 @@
 /* One linearisation of the cell's equations, and the Newton step that it gives. */
 
 typedef struct {
-  vec flux[FACETS], p;
+  vec flux[FLUXES], p;
 } State;
 
 typedef struct {
-  vec inverse[FACETS][FACETS]; /* of the momentum equations' Jacobian in the fluxes */
-  vec outflow[FACETS];         /* the fluxes that a unit rise of p drives */
+  vec inverse[FLUXES][FLUXES]; /* of the momentum equations' Jacobian in the fluxes */
+  vec outflow[FLUXES];         /* the fluxes that a unit rise of p drives */
   vec conductance;             /* their sum */
-  vec force[FACETS], gap;      /* the momentum residual is force + gap */
+  vec force[FLUXES], gap;      /* the momentum residual is force + gap */
   vec mass;                    /* the mass residual */
   Stored stored;
   State step;
@@ -16,24 +16,25 @@ typedef struct {
   mask failure, unsymmetric;
 } Linearisation;
 
-/* In a RELAXED solve a multiplier gives way: it rises by stiffness (flux - anchor). */
+/* A RELAXED solve has a Robin condition on each facet in place of a given pressure: the facet's
+ * pressure is multiplier + resistance (flux - predicted). */
 typedef struct {
-  vec stiffness[FACETS], anchor[FACETS];
-} Springs;
+  vec resistance[MULTIPLIERS], predicted[MULTIPLIERS];
+} Robin;
 
 /* Gauss-Jordan. A monotone law gives a positive matrix, which needs no pivoting. */
-INLINE mask invert(vec a[FACETS][FACETS])
+INLINE mask invert(vec a[FLUXES][FLUXES])
 {
   mask positive = ~(mask){0};
-  UNROLL(k, FACETS) {
+  UNROLL(k, FLUXES) {
     positive &= a[k][k] > 0;
     const vec scale = 1 / a[k][k];
     a[k][k] = splat(1);
-    UNROLL(j, FACETS) a[k][j] *= scale;
-    UNROLL(i, FACETS) if (i != k) {
+    UNROLL(j, FLUXES) a[k][j] *= scale;
+    UNROLL(i, FLUXES) if (i != k) {
       const vec factor = a[i][k];
       a[i][k] = splat(0);
-      UNROLL(j, FACETS) a[i][j] -= factor * a[k][j];
+      UNROLL(j, FLUXES) a[i][j] -= factor * a[k][j];
     }
   }
   return positive;
@@ -44,15 +45,15 @@ INLINE mask fail_where(mask here, int failure, mask otherwise)
   return (here & failure) | (~here & otherwise);
 }
 
-APART void linearise(const Task *task, const Cell *cell, const State *at, const Rest *rest,
-                     const Springs *springs, Linearisation *restrict out)
+APART void linearise(const Task *task, const Cell *cell, const State *at, const Cutoff *cutoff,
+                     const Robin *robin, Linearisation *restrict out)
 {
   Momentum m;
-  integrate_G(cell, at->flux, at->p, rest->speed, task->later.speed, &m);
+  integrate_G(cell, at->flux, at->p, cutoff->speed, task->later.speed, &m);
   vec total = {0}, trace = {0}, skew = {0}, energy = {0}, outflow = {0};
-  UNROLL(e, FACETS) {
+  UNROLL(e, FLUXES) {
     vec row = {0};
-    UNROLL(f, FACETS) {
+    UNROLL(f, FLUXES) {
       row += m.du[e][f] * at->flux[f];
       if (f < e && !G_IS_SYMMETRIC) skew += vabs(m.du[e][f] - m.du[f][e]);
     }
@@ -63,23 +64,23 @@ APART void linearise(const Task *task, const Cell *cell, const State *at, const 
   }
   out->energy = energy;
   out->unsymmetric = skew > 1e-12 * trace;
-  if (springs)
-    UNROLL(e, FACETS) {
-      m.value[e] += springs->stiffness[e] * (at->flux[e] - springs->anchor[e]);
-      m.du[e][e] += springs->stiffness[e];
+  if (robin)
+    UNROLL(e, MULTIPLIERS) {
+      m.value[e] += robin->resistance[e] * (at->flux[e] - robin->predicted[e]);
+      m.du[e][e] += robin->resistance[e];
     }
   const mask positive = invert(m.du);
 
   /* p moves to the level and then by `rise`. Solving for that keeps the level out of the sums. */
   const int given = P_IS_GLOBAL;
   const vec gap = given ? cell->given_gap : (cell->level_high - at->p) + cell->level_low;
-  const Stored c = stored(cell, at->p, rest->pressure);
+  const Stored c = stored(cell, at->p, cutoff->pressure);
   const vec mass = c.value + outflow - cell->source;
-  vec force[FACETS], step[FACETS], driven[FACETS], conductance = {0}, lack = -mass;
-  UNROLL(e, FACETS) out->force[e] = force[e] = m.value[e] + cell->rise[e];
-  UNROLL(e, FACETS) {
+  vec force[FLUXES], step[FLUXES], driven[FLUXES], conductance = {0}, lack = -mass;
+  UNROLL(e, FLUXES) out->force[e] = force[e] = m.value[e] + cell->rise[e];
+  UNROLL(e, FLUXES) {
     step[e] = driven[e] = splat(0);
-    UNROLL(f, FACETS) {
+    UNROLL(f, FLUXES) {
       out->inverse[e][f] = m.du[e][f];
       step[e] -= m.du[e][f] * (G_USES_P ? force[f] + m.dp[f] * gap : force[f]);
       driven[e] += G_USES_P ? m.du[e][f] * (1 - m.dp[f]) : m.du[e][f];
@@ -92,7 +93,7 @@ APART void linearise(const Task *task, const Cell *cell, const State *at, const 
   const vec rise = given ? -gap : (lack - c.slope * gap) * compliance;
   const vec dp = given ? splat(0) : (lack + conductance * gap) * compliance;
   vec step_energy = {0};
-  UNROLL(e, FACETS) {
+  UNROLL(e, FLUXES) {
     out->step.flux[e] = step[e] += driven[e] * rise;
     step_energy -= step[e] * (G_USES_P ? force[e] - rise + m.dp[e] * dp : force[e] - rise);
   }
@@ -115,9 +116,9 @@ APART void linearise(const Task *task, const Cell *cell, const State *at, const 
 INLINE void refine_mass_balance(Linearisation *now)
 {
   vec excess = now->mass + now->stored.slope * now->step.p;
-  UNROLL(e, FACETS) excess += now->step.flux[e];
+  UNROLL(e, FLUXES) excess += now->step.flux[e];
   const vec fall = excess * (1 / (now->conductance + now->stored.slope));
-  UNROLL(e, FACETS) now->step.flux[e] -= now->outflow[e] * fall;
+  UNROLL(e, FLUXES) now->step.flux[e] -= now->outflow[e] * fall;
   now->step.p -= fall;
 }
 
@@ -125,7 +126,7 @@ INLINE void refine_mass_balance(Linearisation *now)
 INLINE vec slope_along(const Linearisation *at, const State *direction)
 {
   vec slope = at->mass * direction->p, outflow = {0};
-  UNROLL(e, FACETS) {
+  UNROLL(e, FLUXES) {
     slope += at->force[e] * direction->flux[e];
     outflow += direction->flux[e];
   }
@@ -136,7 +137,7 @@ INLINE vec slope_along(const Linearisation *at, const State *direction)
 INLINE vec force_noise(const Cell *cell)
 {
   vec size = EPSILON * vabs(cell->level_high + cell->level_low);
-  UNROLL(e, FACETS) size = vmax(size, vabs(cell->rise[e]));
+  UNROLL(e, MULTIPLIERS) size = vmax(size, vabs(cell->rise[e]));
   return EPSILON * size;
 }
 
