@@ -5,11 +5,22 @@ from typing import Any
 
 import numpy as np
 import ufl
+from numpy.typing import ArrayLike
+
+from dolfinx_hybrid.kernels.tabulated import Table
 
 _G = Callable[[Any, Any], ufl.core.expr.Expr]
 _R = Callable[[Any], ufl.core.expr.Expr]
 
-__all__ = ["darcy", "forchheimer", "forchheimer_inverse", "gas_storage", "power_law", "storage"]
+__all__ = [
+    "darcy",
+    "forchheimer",
+    "forchheimer_inverse",
+    "gas_storage",
+    "power_law",
+    "storage",
+    "table",
+]
 
 
 def darcy(permeability: Any, viscosity: Any = 1.0, body_force: Any = None) -> _G:
@@ -54,6 +65,19 @@ def storage(coefficient: Any) -> _R:
 def gas_storage(coefficient: Any) -> _R:
     """`R = coefficient p / sqrt|p|`: an ideal gas, where p is the square of its pressure."""
     return lambda p: _ufl(coefficient) * ufl.sign(p) * ufl.sqrt(abs(p))
+
+
+def table(x: ArrayLike, y: ArrayLike) -> Table:
+    """A function through the points (x, y), to call on a UFL scalar, a number or an array.
+
+    It is a C1 piecewise cubic that is monotone wherever the data are (PCHIP), continued linearly
+    beyond its ends. Its `update(x, y)` takes as many new points, and recompiles nothing. Not
+    collective, but all ranks must give the same points.
+
+    Raises:
+        ValueError: x does not rise strictly, or a value is not finite.
+    """
+    return Table(x, y)
 
 
 def _ufl(value: Any) -> ufl.core.expr.Expr:

@@ -37,18 +37,20 @@ _NUMPY: dict[str, Callable[..., Any]] = {
     "or": np.logical_or,
     "not": np.logical_not,
     "select": np.where,
+    "column": lambda piece, column: piece[int(column)],
 }
 CONDITIONS = frozenset({"lt", "le", "eq", "ne", "and", "or", "not"})
 
 
 @dataclass(frozen=True, eq=False)
 class Node:
-    """One scalar operation, or one of the leaves "number", "data", "u" and "p".
+    """One scalar operation, or one of the leaves "number", "data", "table", "u" and "p".
 
     Attributes:
         op: The operation's name.
         args: Its operands.
-        value: A number's value, a component of u, or for data a UFL object and its component.
+        value: A number's value, a component of u, a `Table`, or for data a UFL object and its
+            component. A table evaluates to its address, which the kernel takes as a parameter.
         uses: Which of "u" and "p" it depends on.
     """
 
@@ -141,8 +143,14 @@ def evaluate(roots: Sequence[Node], known: Mapping[Node, Any]) -> list[Any]:
                 values[node] = known[node]
             elif node.op == "number":
                 values[node] = np.float64(node.value)
+            elif node.op == "table":
+                values[node] = np.float64(node.value.address)
             else:
-                values[node] = _NUMPY[node.op](*(values[arg] for arg in node.args))
+                args = [values[arg] for arg in node.args]
+                if node.op == "piece":
+                    values[node] = node.args[0].value.piece_at(args[1])
+                else:
+                    values[node] = _NUMPY[node.op](*args)
                 for arg in set(node.args).difference(roots):
                     if last_user[arg] is node:
                         del values[arg]

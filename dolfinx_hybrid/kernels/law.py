@@ -83,6 +83,7 @@ class Law:
         known |= {
             node: rng.uniform(0.1, 0.5, 256) for node in [*self.parameters, *self._u, self._p]
         }
+        known |= {node: rng.uniform(0.1, 0.5, 256) for node in nodes if node.op == "column"}
         known |= {node: rng.random(256) < 0.5 for node in nodes if node.op in CONDITIONS}
         entries = np.broadcast_arrays(*evaluate(self.dG_du, known), known[self._p])[:-1]
         matrices = np.reshape(entries, (self.dim, self.dim, -1))

@@ -11,6 +11,7 @@ from ufl import classes
 from ufl.algorithms import expand_derivatives, extract_coefficients
 
 from dolfinx_hybrid.kernels.graph import Graph, Node
+from dolfinx_hybrid.kernels.tabulated import Searches, as_search
 
 _SAME_NAME = "Abs Sqrt Exp Cos Sin Tan Cosh Sinh Tanh Acos Asin Atan Atan2 Erf LT LE EQ NE"
 _OPERATIONS = {getattr(classes, name): name.lower() for name in _SAME_NAME.split()} | {
@@ -67,7 +68,7 @@ class Lowering:
 
     def __call__(self, expression: ufl.core.expr.Expr) -> list[Node]:
         """One node for each component, in row-major order."""
-        expanded = expand_derivatives(expression)
+        expanded = expand_derivatives(Searches(cut=True)(expression))
         return [
             self._lower(expanded, component, {}) for component in np.ndindex(expanded.ufl_shape)
         ]
@@ -109,6 +110,10 @@ class Lowering:
                 count = e.index().count()
                 terms = [lower(operands[0], component, {count: i}) for i in range(e.dimension())]
                 return reduce(lambda a, b: graph.apply("add", a, b), terms)
+            case classes.Conditional() if search := as_search(e):
+                pieces, x = search
+                piece = graph.apply("piece", graph.leaf("table", pieces.table), lower(x, ()))
+                return graph.apply("column", piece, graph.number(component[0]))
             case classes.Conditional():
                 return graph.apply("select", lower(operands[0], ()), *map(lower, operands[1:]))
             case classes.ComplexValue() | classes.Imag():
@@ -129,4 +134,4 @@ class Lowering:
                 f"A law cannot apply {type(e).__name__} to u or p. It is evaluated point by point: "
                 "use their values only, and no derivative of them."
             )
-        return self._graph.leaf("data", (e, component))
+        return self._graph.leaf("data", (Searches(cut=False)(e), component))

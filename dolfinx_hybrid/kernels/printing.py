@@ -22,7 +22,10 @@ _FORMATS = {
     "or": "{} | {}",
     "not": "~{}",
     "select": "pick({}, {}, {})",
+    "piece": "piece_at({}, {})",
+    "column": "column_of({}, {})",
 }
+_TYPES = dict.fromkeys(CONDITIONS, "mask") | {"piece": "Piece"}
 
 
 def c_function(
@@ -33,10 +36,11 @@ def c_function(
     names: dict[Node, str] = {}
     for node in in_order(results.values(), lambda node: not node.uses):
         names[node] = f"t{len(names)}"
-        kind = "mask" if node.op in CONDITIONS else "vec"
+        kind = _TYPES.get(node.op, "vec")
         lines.append(f"  const {kind} {names[node]} = {_expression(node, names, parameters)};")
     lines += [f"  {target} = {names[node]};" for target, node in results.items()]
-    return "\n".join([*lines, "}"])
+    headers = ['#include "table.h"'] if any(node.op == "piece" for node in names) else []
+    return "\n".join([*headers, *lines, "}"])
 
 
 def _expression(node: Node, names: Mapping[Node, str], parameters: Sequence[Node]) -> str:

@@ -31,19 +31,21 @@ INLINE vec splat(double x) { return x - (vec){0}; }
 INLINE vec load(const double *from) { return *(const unaligned_vec *)from; }
 INLINE void store(double *to, vec x) { *(unaligned_vec *)to = x; }
 
+#if LANES == 8
+#define FROM_LANES(at) ((vec){at(0), at(1), at(2), at(3), at(4), at(5), at(6), at(7)})
+#elif LANES == 4
+#define FROM_LANES(at) ((vec){at(0), at(1), at(2), at(3)})
+#elif LANES == 2
+#define FROM_LANES(at) ((vec){at(0), at(1)})
+#else
+#define FROM_LANES(at) ((vec){at(0)})
+#endif
+
 /* values[scale * index[lane * stride]] */
 INLINE vec gather(const double *values, const int32_t *index, int stride, int64_t scale)
 {
 #define AT(l) values[scale * index[l * stride]]
-#if LANES == 8
-  return (vec){AT(0), AT(1), AT(2), AT(3), AT(4), AT(5), AT(6), AT(7)};
-#elif LANES == 4
-  return (vec){AT(0), AT(1), AT(2), AT(3)};
-#elif LANES == 2
-  return (vec){AT(0), AT(1)};
-#else
-  return (vec){AT(0)};
-#endif
+  return FROM_LANES(AT);
 }
 
 INLINE vec pick(mask m, vec a, vec b) { return (vec)(((mask)a & m) | ((mask)b & ~m)); }
