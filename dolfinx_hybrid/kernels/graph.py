@@ -27,6 +27,10 @@ _NUMPY: dict[str, Callable[..., Any]] = {
     "atan": np.arctan,
     "atan2": np.arctan2,
     "erf": lambda x: scipy.special.erf(x),  # SciPy loads it on first use, which takes 0.3 s
+    "besselj": lambda order, x: scipy.special.jv(order, x),
+    "bessely": lambda order, x: scipy.special.yv(order, x),
+    "besseli": lambda order, x: scipy.special.iv(order, x),
+    "besselk": lambda order, x: scipy.special.kv(order, x),
     "min": np.minimum,
     "max": np.maximum,
     "lt": np.less,
@@ -108,7 +112,7 @@ class Graph:
                 return b
             if op == "add" and a is b:
                 return self.apply("mul", self.number(2), a)
-            if a.op == "select" and a.args[0].uses:
+            if a.op == "select" and (a.args[0].uses or not b.uses):
                 # The chain rule multiplies a branch that is off by a slope that may be infinite.
                 condition, *branches = a.args
                 switches_off = op == "mul" and any(branch.is_number(0) for branch in branches)

@@ -8,8 +8,9 @@ import basix.ufl
 import numpy as np
 import ufl
 
+from dolfinx_hybrid.kernels.calling import call_law
 from dolfinx_hybrid.kernels.graph import CONDITIONS, Graph, Node, evaluate, in_order
-from dolfinx_hybrid.kernels.lowering import Lowering, as_expression
+from dolfinx_hybrid.kernels.lowering import Lowering
 
 
 class Elimination(enum.IntEnum):
@@ -55,8 +56,8 @@ class Law:
         graph = Graph()
         lower = Lowering(graph, {u: "u", p: "p"})
         u, p = ufl.variable(u), ufl.variable(p)
-        resistance = as_expression(G(u, p), (self.dim,), "G(u, p)")
-        storage = as_expression(0 if R is None else R(p), (), "R(p)")
+        resistance = call_law(G, "G(u, p)", (self.dim,), u, p)
+        storage = ufl.zero() if R is None else call_law(R, "R(p)", (), p)
 
         self._u, (self._p,) = lower(u), lower(p)
         self.G, (self.R,) = lower(resistance), lower(storage)

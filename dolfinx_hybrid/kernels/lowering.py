@@ -11,6 +11,7 @@ from ufl import classes
 from ufl.algorithms import expand_derivatives, extract_coefficients
 
 from dolfinx_hybrid.kernels.graph import Graph, Node
+from dolfinx_hybrid.kernels.overflow import FiniteSlopes
 from dolfinx_hybrid.kernels.tabulated import Searches, as_search
 
 _SAME_NAME = "Abs Sqrt Exp Cos Sin Tan Cosh Sinh Tanh Acos Asin Atan Atan2 Erf LT LE EQ NE"
@@ -68,7 +69,7 @@ class Lowering:
 
     def __call__(self, expression: ufl.core.expr.Expr) -> list[Node]:
         """One node for each component, in row-major order."""
-        expanded = expand_derivatives(Searches(cut=True)(expression))
+        expanded = expand_derivatives(FiniteSlopes()(Searches(cut=True)(expression)))
         return [
             self._lower(expanded, component, {}) for component in np.ndindex(expanded.ufl_shape)
         ]
@@ -116,6 +117,18 @@ class Lowering:
                 return graph.apply("column", piece, graph.number(component[0]))
             case classes.Conditional():
                 return graph.apply("select", lower(operands[0], ()), *map(lower, operands[1:]))
+            case classes.BesselFunction():
+                node = graph.apply(type(e).__name__.lower(), *map(lower, operands))
+                if node.uses:
+                    raise ValueError(
+                        "A law cannot pass u or p to a Bessel function. Tabulate it by laws.table."
+                    )
+                return node
+            case classes.Restricted() | classes.CellAvg() | classes.FacetAvg():
+                raise ValueError(
+                    f"Laws and data are evaluated point by point, and cannot hold "
+                    f"{type(e).__name__}. Put such a value into a DG0 Function."
+                )
             case classes.ComplexValue() | classes.Imag():
                 raise ValueError("Complex numbers are not supported: write the problem in reals.")
             case classes.Argument():

@@ -12,7 +12,9 @@ _FORMATS = {
     "sqrt": "vsqrt({})",
     "min": "strict_min({}, {})",
     "max": "strict_max({}, {})",
-    "pow": "each_pair(pow, {}, {})",
+    "pow": "vpow({}, {})",
+    "exp": "vexp({})",
+    "log": "vlog({})",
     "atan2": "each_pair(atan2, {}, {})",
     "lt": "{} < {}",
     "le": "{} <= {}",
@@ -25,6 +27,7 @@ _FORMATS = {
     "piece": "piece_at({}, {})",
     "column": "column_of({}, {})",
 }
+_HEADERS = {"piece": "table.h"} | dict.fromkeys(("exp", "log", "pow"), "elementary.h")
 _TYPES = dict.fromkeys(CONDITIONS, "mask") | {"piece": "Piece"}
 
 
@@ -39,7 +42,7 @@ def c_function(
         kind = _TYPES.get(node.op, "vec")
         lines.append(f"  const {kind} {names[node]} = {_expression(node, names, parameters)};")
     lines += [f"  {target} = {names[node]};" for target, node in results.items()]
-    headers = ['#include "table.h"'] if any(node.op == "piece" for node in names) else []
+    headers = sorted({f'#include "{_HEADERS[n.op]}"' for n in names if n.uses and n.op in _HEADERS})
     return "\n".join([*headers, *lines, "}"])
 
 

@@ -13,6 +13,7 @@ from dolfinx_hybrid.kernels.compiler import Compiler
 from dolfinx_hybrid.kernels.graph import Graph, Node, evaluate, in_order
 from dolfinx_hybrid.kernels.lowering import Lowering, as_expression
 from dolfinx_hybrid.mesh.grid import Grid
+from dolfinx_hybrid.mesh.sizes import CellSize, cell_size
 from dolfinx_hybrid.spaces import is_cellwise
 
 _CELLS_AT_ONCE = 1 << 15  # bounds the temporaries, and keeps them in the CPU's cache
@@ -26,7 +27,7 @@ def lower_scalar(value: Any, name: str) -> Node:
 class Coefficients:
     """Evaluates graphs at points in cells. Construction is collective.
 
-    Constants and cellwise constant Functions are read directly, so they need no compiler and are
+    Constants, cellwise constant Functions and cell sizes need no compiler, and are
     stored once a cell. DOLFINx evaluates every other leaf.
 
     Args:
@@ -58,7 +59,7 @@ class Coefficients:
             self.functions += extract_coefficients(source)
             if isinstance(source, fem.Constant):
                 self._constants.append(leaf)
-            elif is_cellwise(source):
+            elif is_cellwise(source) or isinstance(source, CellSize):
                 self._cellwise.append(leaf)
             elif isinstance(source, ufl.classes.GeometricFacetQuantity):
                 self.facet_leaves.append(leaf)
@@ -138,6 +139,9 @@ class Coefficients:
         known = {}
         for leaf in self._cellwise:
             function, component = leaf.value
+            if isinstance(function, CellSize):
+                known[leaf] = cell_size(function, self._grid.mesh, cells)
+                continue
             by_dof = function.x.array.reshape(-1, *function.ufl_shape)[:, *component]
             known[leaf] = by_dof[function.function_space.dofmap.list[:, 0].take(cells)]
         if self._pointwise:

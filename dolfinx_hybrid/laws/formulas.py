@@ -1,4 +1,4 @@
-"""Ready-made G and R. Coefficients are numbers, Constants, Functions or UFL expressions."""
+"""Resistances G, storage terms R, and tables."""
 
 from collections.abc import Callable
 from typing import Any
@@ -12,31 +12,28 @@ from dolfinx_hybrid.kernels.tabulated import Table
 _G = Callable[[Any, Any], ufl.core.expr.Expr]
 _R = Callable[[Any], ufl.core.expr.Expr]
 
-__all__ = [
-    "darcy",
-    "forchheimer",
-    "forchheimer_inverse",
-    "gas_storage",
-    "power_law",
-    "storage",
-    "table",
-]
-
 
 def darcy(permeability: Any, viscosity: Any = 1.0, body_force: Any = None) -> _G:
-    """`G = viscosity K^-1 u - body_force`, with a scalar or tensor permeability K.
+    """`G = viscosity K^-1 u - body_force`, with K a scalar, a tensor or its diagonal.
 
     Gravity is the body force `density * g`, with g pointing down.
     """
     k = _ufl(permeability)
-    return forchheimer(_ufl(viscosity) * (ufl.inv(k) if k.ufl_shape else 1 / k), 0, body_force)
+    if len(k.ufl_shape) == 1:
+        inverse = ufl.as_vector([1 / component for component in k])
+    else:
+        inverse = ufl.inv(k) if k.ufl_shape else 1 / k
+    alpha = _ufl(viscosity) * inverse
+    return _with_force(lambda u: _times(alpha, u, "permeability"), body_force)
 
 
 def forchheimer(alpha: Any, beta: Any, body_force: Any = None) -> _G:
-    """`G = alpha u + beta |u| u - body_force`. Alpha and beta are scalars or tensors."""
+    """`G = alpha u + beta |u| u - body_force`. Alpha and beta are scalars, tensors or diagonals."""
     alpha, beta = _ufl(alpha), _ufl(beta)
     if alpha.ufl_shape or beta.ufl_shape:
-        return _with_force(lambda u: alpha * u + _speed(u) * (beta * u), body_force)
+        return _with_force(
+            lambda u: _times(alpha, u, "alpha") + _speed(u) * _times(beta, u, "beta"), body_force
+        )
     return _with_force(lambda u: (alpha + beta * _speed(u)) * u, body_force)
 
 
@@ -89,7 +86,28 @@ def _speed(u: Any) -> ufl.core.expr.Expr:
     return ufl.sqrt(ufl.dot(u, u))
 
 
+def _times(coefficient: Any, u: Any, name: str) -> ufl.core.expr.Expr:
+    shape, dim = coefficient.ufl_shape, len(u)
+    if shape not in ((), (dim,), (dim, dim)):
+        raise ValueError(
+            f"{name} has shape {shape}, but on this mesh it must be a scalar, a {dim} x {dim} "
+            f"tensor or the {dim} entries of its diagonal. For a value in each cell, use a DG0 "
+            "Function."
+        )
+    return ufl.elem_mult(coefficient, u) if len(shape) == 1 else coefficient * u
+
+
 def _with_force(resistance: Callable[[Any], Any], body_force: Any) -> _G:
     if body_force is None:
         return lambda u, p: resistance(u)
-    return lambda u, p: resistance(u) - _ufl(body_force)
+    force = _ufl(body_force)
+
+    def G(u: Any, p: Any) -> ufl.core.expr.Expr:
+        if force.ufl_shape != u.ufl_shape:
+            raise ValueError(
+                f"body_force has shape {force.ufl_shape}, but on this mesh it must be a vector of "
+                f"{len(u)} components, such as {[0] * (len(u) - 1) + [-9810]} for water."
+            )
+        return resistance(u) - force
+
+    return G
