@@ -8,6 +8,7 @@ from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.collections import PolyCollection
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
+from matplotlib.mathtext import MathTextParser
 
 
 def prepare_path(path: Path) -> None:
@@ -52,7 +53,12 @@ def draw(
         )
         axes.add_collection(cells, autolim=False)
         bar = figure.colorbar(
-            cells, ax=axes, label=label, extend=extend, pad=0.02, aspect=max(8, 22 * min(aspect, 1))
+            cells,
+            ax=axes,
+            label=_as_text(label),
+            extend=extend,
+            pad=0.02,
+            aspect=max(8, 22 * min(aspect, 1)),
         )
         if not isinstance(norm, LogNorm):
             bar.ax.ticklabel_format(useOffset=False)
@@ -62,8 +68,18 @@ def draw(
     _draw_streamlines(pressure_axes, *stream, aspect)
     pressure_axes.set(xlim=(lower[0], upper[0]), ylim=(lower[1], upper[1]))
     if title:
-        figure.suptitle(title)
+        figure.suptitle(_as_text(title))
     return figure
+
+
+def _as_text(label: str) -> str:
+    """Keep a label's formulae, but print its dollar signs if what they enclose is no formula."""
+    try:
+        if label.count("$") > 1:
+            MathTextParser("path").parse(label.replace("\n", " "))
+    except ValueError:
+        return label.replace("$", r"\$")
+    return label
 
 
 def _choose_scale(values: np.ndarray, is_log: bool | None) -> tuple[Normalize, str]:

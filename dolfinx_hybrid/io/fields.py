@@ -1,10 +1,11 @@
-"""What the writers show of a solution or a gas flow."""
+"""What the writers and pictures show of a flow."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple, Protocol
 
 import ufl
 from dolfinx import fem
+from ufl.algorithms import estimate_total_polynomial_degree, extract_coefficients
 
 
 class SolutionLike(Protocol):
@@ -16,6 +17,15 @@ class SolutionLike(Protocol):
     def p(self) -> fem.Function: ...  # noqa: D102
 
 
+class TransientLike(Protocol):
+    """What is read of a `Transient`."""
+
+    @property
+    def flux(self) -> fem.Function: ...  # noqa: D102
+    @property
+    def pressure(self) -> fem.Function: ...  # noqa: D102
+
+
 class GasFlowLike(Protocol):
     """What is read of a `GasFlow`."""
 
@@ -25,7 +35,7 @@ class GasFlowLike(Protocol):
     def pressure(self) -> fem.Function: ...  # noqa: D102
 
 
-type Flow = SolutionLike | GasFlowLike
+type Flow = SolutionLike | TransientLike | GasFlowLike
 type Fields = Mapping[str, fem.Function | ufl.core.expr.Expr]
 
 
@@ -36,40 +46,54 @@ class State(NamedTuple):
     flux: fem.Function
     is_gas: bool
 
+    @property
+    def is_lowest_order(self) -> bool:
+        """Whether one pressure and one flux to a cell are enough to show it."""
+        return is_constant_in_cells(self.pressure) and highest_degree([self.flux]) <= 1
+
 
 def get_state(flow: Any) -> State:
     """Read the pressure and flux under whichever names the flow has for them."""
-    if hasattr(flow, "mass_flux"):
-        return State(flow.pressure, flow.mass_flux, is_gas=True)
-    if hasattr(flow, "u") and hasattr(flow, "p"):
-        return State(flow.p, flow.u, is_gas=False)
+    for pressure, flux in [("pressure", "mass_flux"), ("pressure", "flux"), ("p", "u")]:
+        if hasattr(flow, flux) and hasattr(flow, pressure):
+            return State(getattr(flow, pressure), getattr(flow, flux), flux == "mass_flux")
     raise TypeError(
-        f"Expected a Solution, as problem.solve() returns, or a GasFlow, not {type(flow).__name__}."
+        "Expected a Solution, as problem.solve() returns, a Transient or a GasFlow, "
+        f"not {type(flow).__name__}."
     )
 
 
 def check_fields(fields: Fields | None, mesh: Any) -> dict[str, Any]:
-    """The user's extra fields, once they are known to be UFL on this mesh."""
+    """The user's extra fields, once they are known to be UFL with values all over this mesh."""
     if not isinstance(fields, Mapping | None):
         raise TypeError('`fields` maps names to Functions, as in fields={"permeability": k}.')
     for name, field in (fields or {}).items():
+        if not isinstance(name, str):
+            raise TypeError(f"The name of a field must be a string, not {name!r}.")
         if not isinstance(field, ufl.core.expr.Expr):
             raise TypeError(
                 f"Field {name!r} must be a Function or UFL expression, not {type(field).__name__}."
             )
+        functions = extract_coefficients(field)
+        if not all(isinstance(function, fem.Function) for function in functions):
+            raise TypeError(f"Field {name!r} holds a bare UFL symbol. Use a fem.Function.")
         if any(domain != mesh.ufl_domain() for domain in ufl.domain.extract_domains(field)):
             raise ValueError(
                 f"Field {name!r} is on another mesh: interpolate it onto the solution's first."
             )
+        if any(function.ufl_element().is_quadrature for function in functions):
+            raise ValueError(
+                f"Field {name!r} has values at quadrature points only: project it onto a DG space."
+            )
     return dict(fields or {})
 
 
-def interpolate(field: Any, target: fem.Function) -> None:
-    """Set the target to a Function or UFL expression. Collective."""
-    space = target.function_space
-    # DOLFINx interpolates a flux on a surface only by way of an Expression.
-    is_surface = space.mesh.geometry.dim > space.mesh.topology.dim
-    if is_surface or not isinstance(field, fem.Function):
-        field = fem.Expression(field, space.element.interpolation_points, comm=space.mesh.comm)
-    target.interpolate(field)
-    target.x.scatter_forward()
+def is_constant_in_cells(field: Any) -> bool:
+    """Whether UFL gives the field the polynomial degree zero."""
+    return estimate_total_polynomial_degree(field) == 0
+
+
+def highest_degree(fields: Iterable[Any]) -> int:
+    """The least degree of Lagrange element that spans each Function in these fields."""
+    functions = [function for field in fields for function in extract_coefficients(field)]
+    return max((function.ufl_element().embedded_superdegree for function in functions), default=0)

@@ -8,16 +8,18 @@ from mpi4py import MPI
 
 import basix
 import numpy as np
-from dolfinx import fem, geometry
+from dolfinx import geometry
 
 from dolfinx_hybrid.errors import on_all_ranks
 from dolfinx_hybrid.io.extras import require
-from dolfinx_hybrid.io.fields import Fields, Flow, check_fields, get_state, interpolate
+from dolfinx_hybrid.io.fields import Fields, Flow, check_fields, get_state, highest_degree
+from dolfinx_hybrid.mesh.sampling import coordinate_element, map_points, sample
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _STREAM_POINTS = 50_000  # of the regular grid on which streamlines are traced
+_POLYGONS = 200_000  # cells are divided no further once the picture has so many
 
 
 def plot_solution(
@@ -31,12 +33,13 @@ def plot_solution(
 ) -> "Figure | None":
     """Draw the pressure with streamlines, and the speed, into a file. Collective.
 
-    Rank 0 gathers the cells and draws. Needs Matplotlib, but no display.
+    Rank 0 gathers the cells and draws. Needs Matplotlib, but no display. Above the lowest degree,
+    each cell is drawn as several parts.
 
     Args:
         path: A name that ends in ``.png``, or in another format of Matplotlib's.
             Missing folders are made.
-        solution: A `Solution` or a `GasFlow` on a mesh in the plane.
+        solution: A `Solution`, a `Transient` or a `GasFlow` on a mesh in the plane.
         fields: Scalar Functions or UFL expressions for more panels, by colour-bar label.
         log_scale: Which of those labels get a logarithmic scale. The speed gets one by itself
             if it spans more than two decades.
@@ -69,16 +72,27 @@ def plot_solution(
     gas_labels = ("Pressure (Pa)", "Mass flux (kg/(m² s))")
     pressure_label, speed_label = labels or (gas_labels if state.is_gas else ("Pressure", "Speed"))
 
-    flux = _evaluate_in_cells(mesh, state.flux)
-    stream = _sample_on_grid(mesh, flux)
-    outlines = _gather(comm, _compute_outlines(mesh))
+    degree = highest_degree([state.pressure, state.flux, *extras.values()])
+    room = int(np.sqrt(_POLYGONS / mesh.topology.index_map(2).size_global))
+    is_cellwise = state.is_lowest_order and highest_degree(extras.values()) == 0
+    parts = _divide_reference_cell(
+        mesh, 1 if is_cellwise else int(np.clip(room, 1, min(4 * degree, 8)))
+    )
+    midpoints = parts.mean(axis=1)
+
+    def gather_values(field: Any) -> np.ndarray:
+        return _gather(comm, sample(field, mesh, midpoints).ravel())
+
+    flux = sample(state.flux, mesh, midpoints)
+    stream = _sample_on_grid(mesh, map_points(mesh, midpoints), flux)
+    outlines = _gather(comm, _compute_outlines(mesh, parts))
     panels: list[tuple[str, np.ndarray, str, bool | None]] = [
-        (label, _gather(comm, _evaluate_in_cells(mesh, field)[:, 0]), "cividis", label in log_scale)
+        (label, gather_values(field), "cividis", label in log_scale)
         for label, field in extras.items()
     ]
-    pressure = _gather(comm, _evaluate_in_cells(mesh, state.pressure)[:, 0])
+    pressure, speed = gather_values(state.pressure), np.linalg.norm(flux, axis=2).ravel()
     panels.append((pressure_label, pressure, "viridis", False))
-    panels.append((speed_label, _gather(comm, np.linalg.norm(flux, axis=1)), "magma", None))
+    panels.append((speed_label, _gather(comm, speed), "magma", None))
 
     figure = None
     with on_all_ranks(comm):
@@ -96,32 +110,30 @@ def _gather(comm: MPI.Comm, local: np.ndarray) -> np.ndarray:
     return np.concatenate(comm.gather(local) or [local[:0]])
 
 
-def _count_owned_cells(mesh: Any) -> int:
-    return mesh.topology.index_map(mesh.topology.dim).size_local
+def _divide_reference_cell(mesh: Any, count: int) -> np.ndarray:
+    """[part, corner, 2], equal parts of the cell's own shape, so many along each side."""
+    origins = np.indices((count, count)).reshape(2, -1).T[:, None]
+    if mesh.basix_cell() == basix.CellType.quadrilateral:
+        return (origins + np.array([(0, 0), (1, 0), (1, 1), (0, 1)])) / count
+    corners = np.array([(0, 0), (1, 0), (0, 1)])
+    triangles = np.concatenate([origins + corners, origins + 1 - corners])
+    return triangles[triangles.sum(axis=2).max(axis=1) <= count] / count
 
 
-def _evaluate_in_cells(mesh: Any, field: Any) -> np.ndarray:
-    """A row for each owned cell: the value at its midpoint."""
-    space = fem.functionspace(mesh, ("DG", 0, field.ufl_shape or None))
-    function = fem.Function(space)
-    interpolate(field, function)
-    rows = function.x.array.reshape(-1, space.dofmap.index_map_bs)
-    return rows[space.dofmap.list[: _count_owned_cells(mesh), 0]]
+def _compute_outlines(mesh: Any, parts: np.ndarray) -> np.ndarray:
+    """A polygon for each part of each owned cell, with more corners where the sides are curved."""
+    steps = 4 if coordinate_element(mesh).degree > 1 and len(parts) < 16 else 1
+    points = np.linspace(parts, np.roll(parts, -1, axis=1), steps, endpoint=False, axis=2)
+    return map_points(mesh, points.reshape(-1, 2))[..., :2].reshape(-1, parts.shape[1] * steps, 2)
 
 
-def _compute_outlines(mesh: Any) -> np.ndarray:
-    """A polygon for each owned cell, with more corners where the sides are curved."""
-    element = mesh.ufl_domain().ufl_coordinate_element().basix_element
-    vertices = basix.geometry(element.cell_type)
-    corners = vertices if len(vertices) == 3 else vertices[[0, 1, 3, 2]]
-    steps = 1 if element.degree == 1 else 4
-    points = np.linspace(corners, np.roll(corners, -1, axis=0), steps, endpoint=False, axis=1)
-    weights = element.tabulate(0, points.reshape(-1, 2))[0, :, :, 0]
-    return weights @ mesh.geometry.x[mesh.geometry.dofmaps[0][: _count_owned_cells(mesh)], :2]
+def _sample_on_grid(
+    mesh: Any, midpoints: np.ndarray, flux: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Grid lines x and y, and on rank 0 the flux[y, x] there, NaN outside the mesh.
 
-
-def _sample_on_grid(mesh: Any, flux: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Grid lines x and y, and on rank 0 the flux[y, x] there, NaN outside the mesh."""
+    A point takes the flux[cell, part] at the nearest of its cell's midpoints[cell, part].
+    """
     comm, nodes = mesh.comm, mesh.geometry.x[:, :2]
     lower = np.min(comm.allgather(nodes.min(axis=0, initial=np.inf)), axis=0)
     size = np.max(comm.allgather(nodes.max(axis=0, initial=-np.inf)), axis=0) - lower
@@ -137,6 +149,7 @@ def _sample_on_grid(mesh: Any, flux: np.ndarray) -> tuple[np.ndarray, np.ndarray
         found = np.flatnonzero(np.diff(hits.offsets))
         cells = hits.array[hits.offsets[found]]
     samples = np.full((len(points), 2), np.nan)
-    found, values = _gather(comm, found), _gather(comm, flux[cells])
+    nearest = np.square(midpoints[cells] - points[found, None]).sum(axis=2).argmin(axis=1)
+    found, values = _gather(comm, found), _gather(comm, flux[cells, nearest])
     samples[found] = values
     return x, y, samples.reshape(len(y), len(x), 2)

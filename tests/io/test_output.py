@@ -1,224 +1,217 @@
-import sys
-from types import SimpleNamespace
-from xml.etree import ElementTree
+"""What one step holds, as VTK, ADIOS2 and meshio read it."""
 
 from mpi4py import MPI
 
 import basix.ufl
 import dolfinx
-import matplotlib.image
 import meshio
 import numpy as np
 import pytest
 import ufl
 from common import MESHES
 from dolfinx import fem
-from dolfinx.fem.petsc import LinearProblem
-from matplotlib.collections import LineCollection
-from matplotlib.colors import LogNorm
+from flows import create_function, create_gas, create_of_degree, create_solution, create_transient
+from hypothesis import strategies
+from properties import for_all
+from read_back import cell_data, evaluate, point_data, read_series
 
-from dolfinx_hybrid.io import TimeSeries, plot_solution, read_mesh, write_solution
+from dolfinx_hybrid.io import read_mesh, write_solution
 
 COMM = MPI.COMM_WORLD
+needs_adios2 = pytest.mark.skipif(not dolfinx.has_adios2, reason="this DOLFINx has no ADIOS2")
+formats = pytest.mark.parametrize("suffix", [".pvd", pytest.param(".bp", marks=needs_adios2)])
+CELLS = ["triangle", "quadrilateral", "tetrahedron", "hexahedron"]
+CURVED = ["ring_order2", "quadrilaterals_order2", "tetrahedra_order2", "hexahedra_order2"]
+OFF_CENTRE = (0.15, 0.25, 0.4)
 
 
-def create_function(mesh, element, values):
-    function = fem.Function(fem.functionspace(mesh, element))
-    function.interpolate(values)
-    return function
+def create_mesh(name):
+    if name == "two_cells":
+        return dolfinx.mesh.create_unit_square(COMM, 1, 1)
+    if name in CELLS[:2]:
+        return dolfinx.mesh.create_unit_square(COMM, 3, 2, dolfinx.mesh.CellType[name])
+    if name in CELLS[2:]:
+        return dolfinx.mesh.create_unit_cube(COMM, 2, 2, 1, dolfinx.mesh.CellType[name])
+    return read_mesh(MESHES / f"{name}.msh", COMM).mesh
 
 
-def create_flux(mesh):
-    """The position, which is in RT0. On a surface DOLFINx can project it, but not interpolate."""
-    element = basix.ufl.element("RT", mesh.basix_cell(), 1, discontinuous=True)
-    if mesh.geometry.dim == mesh.topology.dim:
-        return create_function(mesh, element, lambda x: x[: mesh.geometry.dim])
-    space = fem.functionspace(mesh, element)
-    u, v, x = ufl.TrialFunction(space), ufl.TestFunction(space), ufl.SpatialCoordinate(mesh)
-    return LinearProblem(
-        ufl.inner(u, v) * ufl.dx,
-        ufl.inner(x, v) * ufl.dx,
-        petsc_options_prefix="projection_",
-        petsc_options={"ksp_rtol": 1e-14},
-    ).solve()
+def write_and_read(path, flow, **options):
+    write_solution(path, flow, **options)
+    (grid,) = read_series(path).values()
+    COMM.barrier()
+    return grid
 
 
-def create_solution(mesh):
-    """Known fields under a Solution's names: p = 1 + x + 2 y, and u = the position."""
-    linear = create_function(mesh, ("DG", 1), lambda x: 1 + x[0] + 2 * x[1])
-    return SimpleNamespace(
-        u=create_flux(mesh),
-        p=create_function(mesh, ("DG", 0), lambda x: 1 + x[0] + 2 * x[1]),
-        reconstruct_pressure=lambda: linear,
+def count_cells(mesh):
+    return mesh.topology.index_map(mesh.topology.dim).size_global
+
+
+def evaluate_by_dolfinx(mesh, field, point):
+    """Sorted rows of position and value, at one reference point of all cells."""
+    cells = np.arange(mesh.topology.index_map(mesh.topology.dim).size_local, dtype=np.int32)
+    point = np.array([point[: mesh.topology.dim]])
+    cmap, nodes = mesh.geometry.cmaps[0], mesh.geometry.x[mesh.geometry.dofmaps[0][cells]]
+    x = np.array([cmap.push_forward(point, cell)[0] for cell in nodes]).reshape(-1, 3)
+    values = field.eval(x, cells, tol=1e-13).reshape(len(cells), field.function_space.value_size)
+    return sort_by_position(*(np.concatenate(COMM.allgather(a)) for a in (x, values)))
+
+
+def sort_by_position(x, values):
+    return np.column_stack([x, values])[np.argsort(x @ [1, np.pi, np.e**2])]
+
+
+@formats
+@pytest.mark.parametrize("reconstruct", [True, False])
+@pytest.mark.parametrize(
+    "name", ["two_cells", "quadrilaterals_order2", "tetrahedron", "hexahedron", "tilted_surface"]
+)
+def test_file_holds_the_mesh_and_the_fields(name, reconstruct, suffix, shared_path):
+    mesh = create_mesh(name)
+    path = shared_path / "new" / f"flow{suffix}"
+    grid = write_and_read(path, create_solution(mesh), reconstruct=reconstruct)
+    assert grid.GetNumberOfCells() == count_cells(mesh)
+    midpoints, _ = evaluate(grid)
+    np.testing.assert_allclose(cell_data(grid)["pressure"], 1 + midpoints @ [1, 2, 0])
+    np.testing.assert_allclose(cell_data(grid)["flux"], midpoints, atol=1e-10)
+    x, values = evaluate(grid, OFF_CENTRE)
+    assert ("reconstructed_pressure" in values) == reconstruct
+    if reconstruct:
+        np.testing.assert_allclose(values["reconstructed_pressure"], 1 + x @ [1, 2, 0])
+    elif COMM.size == 1:
+        assert grid.GetNumberOfPoints() == len(mesh.geometry.x)
+
+
+@formats
+@pytest.mark.parametrize("degree", [2, 3])
+@pytest.mark.parametrize("name", CELLS)
+def test_polynomials_of_higher_degree_are_exact(name, degree, suffix, shared_path):
+    mesh = create_mesh(name)
+    dim = mesh.topology.dim
+
+    def pressure(x):
+        return (1 + x[0] - 2 * x[1] + 3 * x[2]) ** (degree - 1)
+
+    def flux(x):
+        return x * x[0] ** (degree - 1)  # of the full degree, and in RT
+
+    solution = create_of_degree(mesh, degree, pressure, lambda x: flux(x)[:dim])
+    grid = write_and_read(shared_path / f"flow{suffix}", solution)
+    assert grid.GetNumberOfCells() == count_cells(mesh)
+    x, values = evaluate(grid, OFF_CENTRE)
+    np.testing.assert_allclose(values["pressure"], pressure(x.T), atol=1e-12)
+    np.testing.assert_allclose(values["flux"], flux(x.T).T, atol=1e-12)
+
+
+@formats
+@pytest.mark.parametrize("degree", [2, 3])
+@pytest.mark.parametrize("name", CURVED)
+def test_curved_cells_of_higher_degree(name, degree, suffix, shared_path):
+    mesh = create_mesh(name)
+    mesh.geometry.x[:, 0] += 0.05 * mesh.geometry.x[:, 1] ** 2
+    solution = create_of_degree(
+        mesh, degree, lambda x: np.sin(x[0] + x[1]), lambda x: np.cos(x[: mesh.geometry.dim])
+    )
+    grid = write_and_read(shared_path / f"flow{suffix}", solution)
+    x, values = evaluate(grid, OFF_CENTRE)
+    expected = evaluate_by_dolfinx(mesh, solution.p, OFF_CENTRE)
+    np.testing.assert_allclose(sort_by_position(x, values["pressure"]), expected, atol=1e-11)
+    # On a curved cell the flux is no polynomial, so it is exact only at the cell's points.
+    x, values = evaluate(grid, (0.5, 0.0, 0.5))
+    expected = evaluate_by_dolfinx(mesh, solution.u, (0.5, 0.0, 0.5))
+    found = np.column_stack([x, values["flux"][:, : mesh.geometry.dim]])
+    assert abs(found[:, None] - expected).max(axis=2).min(axis=0).max() < 1e-10
+
+
+@formats
+def test_extra_fields(suffix, shared_path):
+    mesh = create_mesh("triangle")
+    solution = create_solution(mesh)
+    tensor = fem.Function(fem.functionspace(mesh, ("DG", 0, (2, 2))))
+    tensor.x.array.reshape(-1, 4)[:] = [1, 2, 3, 4]
+    elements = [basix.ufl.element("P", "triangle", 1, shape=shape) for shape in [None, (2,)]]
+    part = fem.Function(fem.functionspace(mesh, basix.ufl.mixed_element(elements))).sub(1)
+    part.interpolate(lambda x: x[:2])
+    fields = {
+        "part": part,
+        "identity": ufl.Identity(2),
+        "doubled": 2 * solution.p,
+        "tensor": tensor,
+        "four": fem.Constant(mesh, [1.0, 2.0, 3.0, 4.0]),
+        "cubic": create_function(mesh, ("P", 3), lambda x: x[1] ** 3),
+        "conforming": create_function(mesh, ("RT", 1), lambda x: x[:2]),
+        "outer": ufl.outer(ufl.SpatialCoordinate(mesh), ufl.as_vector([1, 2])),
+    }
+    grid = write_and_read(shared_path / f"flow{suffix}", solution, fields=fields)
+    cells, (x, values) = cell_data(grid), evaluate(grid, OFF_CENTRE)
+    np.testing.assert_allclose(cells["doubled"], 2 * cells["pressure"])
+    assert cells["tensor"].tolist() == [[1, 2, 0, 3, 4, 0, 0, 0, 0]] * 12
+    assert cells["four"].tolist() == [[1, 2, 3, 4]] * 12
+    assert cells["identity"].tolist() == [[1, 0, 0, 0, 1, 0, 0, 0, 0]] * 12
+    np.testing.assert_allclose(values["part"], x, atol=1e-14)
+    np.testing.assert_allclose(values["cubic"], x[:, 1] ** 3, atol=1e-14)
+    np.testing.assert_allclose(values["conforming"], x, atol=1e-14)
+    np.testing.assert_allclose(
+        values["outer"].reshape(-1, 3, 3), x[..., None] * [1, 2, 0], atol=1e-14
     )
 
 
-def create_gas(mesh):
-    solution = create_solution(mesh)
-    return SimpleNamespace(pressure=solution.p, mass_flux=solution.u, time=0.0)
+@formats
+@pytest.mark.parametrize(
+    ("create", "flux"), [(create_gas, "mass_flux"), (create_transient, "flux")]
+)
+def test_a_flow_gives_its_own_time(create, flux, suffix, shared_path):
+    flow = create(create_mesh("triangle"))
+    flow.time = 0.1 + 0.2
+    write_solution(shared_path / f"flow{suffix}", flow)
+    grid = read_series(shared_path / f"flow{suffix}")[0.1 + 0.2]
+    assert set(cell_data(grid)) == {"pressure", flux}
+    np.testing.assert_allclose(cell_data(grid)[flux], evaluate(grid)[0], atol=1e-14)
 
 
-def read_back(path):
-    """By time, the arrays of a .pvd file on each cell that is not a ghost, as meshio reads them."""
-    steps = {}
-    for step in ElementTree.parse(path).iter("DataSet"):
-        arrays = {}
-        for piece in ElementTree.parse(path.parent / step.get("file")).iter("Piece"):
-            text = (path.parent / piece.get("Source")).read_text()
-            if 'NumberOfCells="0"' in text:
-                continue
-            # meshio refuses version 2.2, which differs only in the node order of curved hexahedra.
-            copy = path.parent / f"copy{COMM.rank}.vtu"
-            copy.write_text(text.replace('version="2.2"', 'version="1.0"'))
-            grid = meshio.read(copy)
-            owned = grid.cell_data["vtkGhostType"][0].ravel() == 0
-            found = {name: data[0][owned] for name, data in grid.cell_data.items()}
-            for name, data in {**grid.point_data, "x": grid.points}.items():
-                found[name] = data[grid.cells[0].data[owned]]
-            for name, data in found.items():
-                arrays.setdefault(name, []).append(data)
-        steps[float(step.get("timestep"))] = {k: np.concatenate(v) for k, v in arrays.items()}
-    return steps
+@formats
+def test_any_name_stays_text(suffix, shared_path):
+    solution = create_solution(create_mesh("two_cells"))
+    letters = strategies.text("k2.<>&;\"' %#:\\é渗😀", min_size=1, max_size=8)
+
+    def check(stem, names):
+        fields = {f"{name}@point": solution.reconstruct_pressure() for name in names}
+        fields |= dict.fromkeys(names, solution.p)
+        grid = write_and_read(shared_path / f"{stem}{suffix}", solution, fields=fields)
+        cells, points = cell_data(grid), point_data(grid)
+        for name in names:
+            np.testing.assert_array_equal(cells[name], cells["pressure"])
+            np.testing.assert_array_equal(points[f"{name}@point"], points["reconstructed_pressure"])
+
+    check("dt0.5", ["k>2", "1e5", "kg/m³", "&amp;", "<AppendedData>", "a\nb", " ", "Points"])
+    for_all(10, stem=letters, names=strategies.lists(letters, max_size=3))(check)()
 
 
 @pytest.mark.parametrize(
-    "name", ["two_cells", "quadrilaterals_order2", "hexahedra_order1", "tilted_surface"]
+    ("suffix", "name"), [(".pvd", "mesh_node"), pytest.param(".bp", "step", marks=needs_adios2)]
 )
-def test_paraview_file_holds_the_fields(name, shared_path):
-    if name == "two_cells":
-        mesh = dolfinx.mesh.create_unit_square(COMM, 1, 1)
-    else:
-        mesh = read_mesh(MESHES / f"{name}.msh", COMM).mesh
-    path = shared_path / "new" / "flow.pvd"
-    write_solution(path, create_solution(mesh))
-
-    (arrays,) = read_back(path).values()
-    x = arrays["x"]
-    assert len(x) == mesh.topology.index_map(mesh.topology.dim).size_global
-    pressure = 1 + x[..., 0] + 2 * x[..., 1]
-    np.testing.assert_allclose(arrays["pressure"].ravel(), pressure.mean(axis=1))
-    np.testing.assert_allclose(arrays["flux"], x.mean(axis=1), atol=1e-10)
-    np.testing.assert_allclose(arrays["reconstructed_pressure"].ravel(), pressure.ravel())
+def test_a_name_of_the_format_gets_an_underscore(suffix, name, shared_path, caplog):
+    solution = create_solution(create_mesh("two_cells"))
+    fields = {name: solution.p, f"{name}_": 2 * solution.p}
+    cells = cell_data(write_and_read(shared_path / f"flow{suffix}", solution, fields=fields))
+    np.testing.assert_array_equal(cells[f"{name}__"], cells["pressure"])
+    np.testing.assert_array_equal(cells[f"{name}_"], 2 * cells["pressure"])
+    assert (f"'{name}__'" in caplog.text) == (COMM.rank == 0)
 
 
-def test_extra_fields(shared_path):
-    mesh = dolfinx.mesh.create_unit_square(COMM, 3, 2)
-    solution = create_solution(mesh)
-    fields = {
-        "doubled": 2 * solution.p,
-        "height": create_function(mesh, ("P", 2), lambda x: x[1]),
-        "position": ufl.SpatialCoordinate(mesh),
-    }
-    write_solution(shared_path / "flow.pvd", solution, fields=fields, reconstruct=False)
-    (arrays,) = read_back(shared_path / "flow.pvd").values()
-    assert "reconstructed_pressure" not in arrays
-    np.testing.assert_allclose(arrays["doubled"], 2 * arrays["pressure"])
-    np.testing.assert_allclose(arrays["height"].ravel(), arrays["x"][..., 1].ravel(), atol=1e-14)
-    np.testing.assert_allclose(arrays["position"], arrays["x"], atol=1e-14)
-
-
-def test_time_series_of_a_gas(shared_path):
-    gas = create_gas(dolfinx.mesh.create_unit_square(COMM, 3, 2))
-    with TimeSeries(shared_path / "gas.pvd", gas) as series:
-        for gas.time in (0.0, 0.5, 2.0):
-            gas.pressure.x.array[:] = 1e5 + gas.time
-            series.write()
-        with pytest.raises(ValueError, match="Times must increase"):
-            series.write(1.0)
-    with pytest.raises(ValueError, match="closed"):
-        series.write(3.0)
-    steps = read_back(shared_path / "gas.pvd")
-    assert list(steps) == [0.0, 0.5, 2.0]
-    for time, arrays in steps.items():
-        np.testing.assert_allclose(arrays["pressure"], 1e5 + time, rtol=1e-14)
-        np.testing.assert_allclose(arrays["mass_flux"], arrays["x"].mean(axis=1), atol=1e-14)
-
-
-@pytest.mark.skipif(not dolfinx.has_adios2, reason="this DOLFINx has no ADIOS2")
-@pytest.mark.parametrize("create", [create_solution, create_gas])
-def test_binary_file_holds_the_values(create, shared_path):
-    flow = create(dolfinx.mesh.create_unit_square(COMM, 1, 1))
-    pressure = flow.p if create is create_solution else flow.pressure
-    with TimeSeries(shared_path / "flow.bp", flow) as series:
-        for time in (1.0, 2.0):
-            pressure.x.array[:] = np.pi * time
-            series.write(time)
-    data = b"".join(file.read_bytes() for file in (shared_path / "flow.bp").glob("data.*"))
-    assert np.float64(np.pi).tobytes() in data
-    assert np.float64(2 * np.pi).tobytes() in data
-
-
-@pytest.mark.parametrize(("write", "name"), [(write_solution, "a.pvd"), (plot_solution, "a.png")])
-def test_bad_arguments(write, name, shared_path):
-    solution = create_solution(dolfinx.mesh.create_unit_square(COMM, 2, 2))
-    other = create_solution(dolfinx.mesh.create_unit_square(COMM, 2, 2))
-    with pytest.raises(TypeError, match="Expected a Solution"):
-        write(shared_path / name, solution.p)
-    with pytest.raises(ValueError, match="another mesh"):
-        write(shared_path / name, solution, fields={"k": other.p})
-    with pytest.raises(TypeError, match="Function or UFL expression"):
-        write(shared_path / name, solution, fields={"k": np.ones(8)})
-    with pytest.raises(ValueError, match=r"\.pvd|png"):
-        write(shared_path / "a.unknown", solution)
-    (shared_path / "file").touch()
-    with pytest.raises(OSError, match="file"):
-        write(shared_path / "file" / name, solution)
-
-
-def test_picture_of_radial_flow(shared_path):
-    solution = create_solution(read_mesh(MESHES / "ring_order2.msh", COMM).mesh)
-    field = create_function(solution.p.function_space.mesh, ("DG", 0), lambda x: 10 ** x[0])
-    figure = plot_solution(
-        shared_path / "new" / "flow.png", solution, fields={"k": field}, log_scale=["k"]
-    )
-    assert matplotlib.image.imread(shared_path / "new" / "flow.png").std() > 0.1
-    assert (figure is None) == (COMM.rank != 0)
-    if figure is None:
-        return
-    k, pressure, speed = (axes.collections[0] for axes in figure.axes[:3])
-    labels = [cells.colorbar.ax.get_ylabel() for cells in (k, pressure, speed)]
-    assert labels == ["k", "Pressure", "Speed"]
-    assert isinstance(k.norm, LogNorm)
-    centres = np.array([path.vertices[:-1].mean(axis=0) for path in pressure.get_paths()])
-    assert len(centres) == solution.p.function_space.dofmap.index_map.size_global
-    np.testing.assert_allclose(pressure.get_array(), 1 + centres @ [1, 2], atol=0.02)
-    np.testing.assert_allclose(speed.get_array(), np.linalg.norm(centres, axis=1), atol=0.05)
-
-    # Streamlines run outwards, and stay out of the hole.
-    (lines,) = (c for c in figure.axes[1].collections if isinstance(c, LineCollection))
-    start, end = np.array(lines.get_segments()).transpose(1, 0, 2)
-    radius, step = np.linalg.norm(start, axis=1), np.linalg.norm(end - start, axis=1)
-    assert radius.min() > 0.97
-    assert radius.max() < 2.03
-    assert np.all(np.linalg.norm(end, axis=1) - radius >= 0.95 * step)
-
-
-def test_picture_of_gas_at_rest_in_two_cells(shared_path):
-    gas = create_gas(dolfinx.mesh.create_unit_square(COMM, 1, 1))
-    gas.mass_flux.x.array[:] = 0
-    gas.pressure.x.array[:] = 1e5
-    figure = plot_solution(shared_path / "gas.png", gas)
-    labels = COMM.bcast(figure and [axes.get_ylabel() for axes in figure.axes[2:]])
-    assert labels == ["Pressure (Pa)", "Mass flux (kg/(m² s))"]
-
-
-def test_bad_log_scale(shared_path):
-    solution = create_solution(dolfinx.mesh.create_unit_square(COMM, 2, 2))
-    for labels, message in [(["q"], "list of labels from"), (["k"], "not positive")]:
+def test_bad_fields(shared_path):
+    solution = create_solution(create_mesh("two_cells"))
+    for name, message in [("", "printable"), ("a\0", "printable"), ("flux", "written anyway")]:
         with pytest.raises(ValueError, match=message):
-            plot_solution(
-                shared_path / "a.png", solution, fields={"k": -solution.p}, log_scale=labels
-            )
+            write_solution(shared_path / "flow.pvd", solution, fields={name: solution.p})
+    with pytest.raises(TypeError, match="must be a string"):
+        write_solution(shared_path / "flow.pvd", solution, fields={1: solution.p})
 
 
-def test_no_picture_in_3d(shared_path):
-    solution = create_solution(dolfinx.mesh.create_unit_cube(COMM, 1, 1, 1))
-    with pytest.raises(ValueError, match="Use write_solution"):
-        plot_solution(shared_path / "flow.png", solution)
-
-
-def test_missing_matplotlib_is_named(shared_path, monkeypatch):
-    monkeypatch.setitem(sys.modules, "matplotlib", None)
-    solution = create_solution(dolfinx.mesh.create_unit_square(COMM, 1, 1))
-    with pytest.raises(ModuleNotFoundError, match="pip install matplotlib"):
-        plot_solution(shared_path / "flow.png", solution)
+def test_files_are_binary_and_meshio_reads_them(shared_path):
+    mesh = dolfinx.mesh.create_unit_cube(COMM, 6, 6, 6, dolfinx.mesh.CellType.hexahedron)
+    write_solution(shared_path / "flow.pvd", create_solution(mesh))
+    files = list(shared_path.rglob("*.vtu"))
+    assert sum(file.stat().st_size for file in files) < 400 * 6**3
+    for piece in map(meshio.read, files):
+        midpoints = piece.points[piece.cells_dict["hexahedron"]].mean(axis=1)
+        np.testing.assert_allclose(piece.cell_data["flux"][0], midpoints)
