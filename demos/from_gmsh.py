@@ -50,7 +50,7 @@ def parse_arguments() -> argparse.Namespace:
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     add = parser.add_argument
-    add("mesh", type=Path, help="a .msh, .xdmf, .vtu or .vtk file")
+    add("mesh", type=Path, help="a Gmsh, XDMF, VTK, Abaqus, Medit, Exodus or MED file")
     add("--inlet", metavar="NAME", help="physical group; leave it out to see the names")
     add("--outlet", metavar="NAME", help="physical group")
     add("--alpha", type=float, default=1.0, help="Darcy resistance (%(default)g)")

@@ -1,6 +1,8 @@
 """Mesh files of any supported format, as distributed DOLFINx meshes with tags."""
 
 import logging
+import os
+from collections.abc import Sequence
 from pathlib import Path
 
 from mpi4py import MPI
@@ -12,8 +14,9 @@ from dolfinx.io.gmsh import MeshData, PhysicalGroup
 from dolfinx.mesh import GhostMode, Mesh, MeshTags, meshtags, meshtags_from_entities
 
 from dolfinx_hybrid.errors import on_all_ranks
-from dolfinx_hybrid.io import meshio_reader, xdmf_reader
-from dolfinx_hybrid.io.cells import create_mesh
+from dolfinx_hybrid.io.contents import STRAY_GROUP, Content, read_content
+from dolfinx_hybrid.io.formats import choose_reader, dolfinx_xdmf, naming, xdmf
+from dolfinx_hybrid.mesh.arrays import create_mesh
 
 logger = logging.getLogger("dolfinx_hybrid")
 
@@ -24,21 +27,23 @@ def read_mesh(
     path: str | Path,
     comm: MPI.Comm,
     *,
-    facet_path: str | Path | None = None,
+    facet_path: str | Path | Sequence[str | Path] | None = None,
+    tag_array: str | Sequence[str] | None = None,
     gdim: int | None = None,
     ghost_mode: GhostMode = GhostMode.shared_facet,
 ) -> MeshData:
-    """Read a Gmsh, XDMF or VTK mesh with its tags. Collective.
+    """Read a mesh with its tags and their names. Collective.
 
-    XDMF that DOLFINx wrote is read in parallel. All else is read on rank 0 by meshio, and
-    then distributed. The gmsh library is not needed.
+    XDMF that DOLFINx wrote is read in parallel. All else is read on rank 0, and then distributed.
 
     Args:
-        path: A ``.msh``, ``.xdmf``, ``.vtu`` or ``.vtk`` file of triangles, quadrilaterals,
-            tetrahedra or hexahedra, of first or second order.
+        path: A Gmsh, XDMF, VTK, Abaqus, Medit, Exodus, MED or legacy FEniCS XML file of
+            triangles, quadrilaterals, tetrahedra or hexahedra, of first or second order.
         comm: The ranks that share the mesh.
-        facet_path: A second file with the same nodes and the tagged facets, if the mesh was
-            converted into such a pair.
+        facet_path: A further file, or several, with facets of the same mesh. One that has no
+            tags is a single group, named after the file.
+        tag_array: In VTK and XDMF, the name of the cell array that holds the tags. Give several
+            if the files, or the dimensions in DOLFINx's XDMF, differ in it.
         gdim: The number of coordinates. By default 2 if z is the same everywhere, else 3.
         ghost_mode: Whether each rank also holds its neighbours' adjacent cells.
 
@@ -51,20 +56,25 @@ def read_mesh(
         FileNotFoundError: If there is no such file.
         ValueError: If the file is damaged, or its cells are of several or unsupported types.
     """
-    path, facet_path = Path(path), Path(facet_path) if facet_path else None
+    path = Path(path)
+    if isinstance(facet_path, str | os.PathLike):
+        facet_path = [facet_path]
+    facet_paths = [Path(name) for name in facet_path or () if name]
+    tag_arrays = [tag_array] if isinstance(tag_array, str) else list(tag_array or ())
     layout = content = None
     with on_all_ranks(comm):
         if comm.rank == 0:
-            for file in (path, facet_path or path):
-                if not file.is_file():
+            for file in (path, *facet_paths):
+                if not file.exists():
                     raise FileNotFoundError(f"There is no mesh file {file.absolute()}.")
-            if path.suffix.lower() in xdmf_reader.SUFFIXES and facet_path is None:
-                layout = xdmf_reader.read_layout(path)
+            if choose_reader(path) is xdmf and not facet_paths:
+                with naming(path):
+                    layout = dolfinx_xdmf.read_layout(path, tag_arrays)
             if layout is None:
-                content = meshio_reader.read(path, facet_path)
+                content = read_content(path, facet_paths, tag_arrays)
 
     if layout := comm.bcast(layout):
-        mesh, tags = xdmf_reader.read(path, comm, layout, gdim, ghost_mode)
+        mesh, tags = dolfinx_xdmf.read(path, comm, layout, gdim, ghost_mode)
         names: dict[PhysicalGroup, list[str]] = {}
     else:
         part = comm.bcast(content.without_arrays() if content else None)
@@ -90,24 +100,25 @@ def read_mesh(
     return MeshData(mesh, physical_groups=groups, **by_name)
 
 
-def _distribute_groups(
-    mesh: Mesh, dim: int, content: meshio_reader.Content, path: Path
-) -> MeshTags:
+def _distribute_groups(mesh: Mesh, dim: int, content: Content, path: Path) -> MeshTags:
     """Tag the entities of one dimension, with each group either whole or left out."""
     groups = {group: nodes for group, nodes in content.groups.items() if group.dim == dim}
     sizes = [len(nodes) for nodes in groups.values()]
     numbers = np.array([group.tag for group in groups], dtype=np.int32)
     mesh.topology.create_connectivity(dim, mesh.topology.dim)
-    entities, values = distribute_entity_data(
-        mesh, dim, np.concatenate(list(groups.values())), np.repeat(numbers, sizes)
-    )
+    # DOLFINx takes all the nodes of an entity, and looks at only its vertices, which come first.
+    vertices = np.concatenate(list(groups.values()))
+    width = len(mesh.geometry.cmaps[0].create_dof_layout().entity_closure_dofs(dim, 0))
+    nodes = np.pad(vertices, [(0, 0), (0, width - vertices.shape[1])])
+    entities, values = distribute_entity_data(mesh, dim, nodes, np.repeat(numbers, sizes))
     tags = meshtags_from_entities(mesh, dim, adjacencylist(entities), values)
 
     owned = tags.values[tags.indices < mesh.topology.index_map(dim).size_local]
-    found = mesh.comm.allreduce(np.array([np.count_nonzero(owned == n) for n in numbers]))
+    owned.sort()
+    found = mesh.comm.allreduce(owned.searchsorted(numbers, "right") - owned.searchsorted(numbers))
     is_whole = found == mesh.comm.bcast(sizes)
     for group, whole in zip(groups, is_whole, strict=True):
         if not whole and mesh.comm.rank == 0:
-            logger.warning(meshio_reader.STRAY_GROUP, path.name, content.describe(group))
+            logger.warning(STRAY_GROUP, path.name, content.names.describe(group))
     keep = np.isin(tags.values, numbers[is_whole])
     return meshtags(mesh, dim, tags.indices[keep], tags.values[keep])

@@ -1,6 +1,5 @@
-"""Text files that hold nothing but numbers, such as permeability maps."""
+"""Text files of numbers, such as permeability maps: plain, or under Eclipse keywords."""
 
-import codecs
 import math
 import re
 from pathlib import Path
@@ -10,65 +9,66 @@ from mpi4py import MPI
 import numpy as np
 
 from dolfinx_hybrid.errors import on_all_ranks
+from dolfinx_hybrid.io import eclipse
+from dolfinx_hybrid.io.text import decode
 
 # Not the # of a spreadsheet's #N/A or #DIV/0!, which stands where a number should be.
 _COMMENT = re.compile(r"(?:#(?!N/A|[A-Z/0]+[!?])|[!%]|--(?![\d.])).*")
 _QUOTED = re.compile(r'"([^",;\s]+)"')
-# Fortran's exponents, the typographic minus, separators, and the end-of-file mark of DOS.
-_SPELLINGS = str.maketrans("dD\N{MINUS SIGN},;\x1a", "ee-   ")
+# Fortran's exponents, the typographic minus, and separators.
+_SPELLINGS = str.maketrans("dD\N{MINUS SIGN},;", "ee-  ")
 _NUMBER = re.compile(r"(?:0*[1-9]\d*\*)?([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)", re.ASCII)
 
 
-def read_numbers(path: str | Path, comm: MPI.Comm, shape: int | tuple[int, ...]) -> np.ndarray:
+def read_numbers(
+    path: str | Path, comm: MPI.Comm, shape: int | tuple[int, ...], *, keyword: str | None = None
+) -> np.ndarray:
     """Read a text file of numbers into an array of a known shape. Collective.
 
     Numbers are separated by white space, commas or semicolons, any number of them to a line.
     Fortran exponents (``1.5D-3``), repeats (``3*0.25``) and comments (after ``#``, ``!``, ``%``
     or ``--``) are understood, in UTF-8 or UTF-16. Rank 0 reads the file.
 
+    An Eclipse property file is read as it is: in its own units, with x fastest and the top layer
+    first, so its shape is ``(nz, ny, nx)``.
+
     Args:
         path: The file.
         comm: The ranks that get the array.
         shape: The shape of the array. The last axis runs fastest in the file.
+        keyword: The Eclipse keyword to read, such as ``"PERMX"``, if the file has several.
 
     Returns:
         The whole array, on every rank.
 
     Raises:
-        ValueError: If the file holds anything but finite numbers, or too many or too few.
+        ValueError: If the file holds anything but finite numbers, or too many or too few,
+            or if it edits the keyword's values, as MULTIPLY does.
     """
     sizes = tuple(np.atleast_1d(shape).tolist())
     if not all(isinstance(size, int) and size > 0 for size in sizes):
         raise ValueError(f"`shape` must be positive integers, to check the count by, not {shape}.")
     with on_all_ranks(comm):
-        if comm.rank == 0:
-            values = _parse(_decode(Path(path).read_bytes()), sizes, str(path))
-        else:
-            values = np.empty(sizes)
+        values = _read(Path(path), sizes, keyword) if comm.rank == 0 else np.empty(sizes)
     comm.Bcast(values)
     return values
 
 
-def _decode(data: bytes) -> str:
-    """The text, with Unix line ends and no comments."""
-    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encoding = "utf-32"
-    elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    elif b"\0" in data[:2]:
-        encoding = "utf-16-le" if data[0] else "utf-16-be"
-    else:
-        encoding = "utf-8"
-    # Only comments can hold letters of a legacy code page. Joined files hold several marks.
-    text = data.decode(encoding, errors="replace").replace("\ufeff", "")
-    text = text.replace("\r\n", "\n").replace("\r", "\n")
-    text = _QUOTED.sub(r" \1 ", text)
+def _read(path: Path, shape: tuple[int, ...], keyword: str | None) -> np.ndarray:
+    text, name = decode(path.read_bytes()), str(path)
+    if "\0" in text:
+        raise ValueError(f"{name} is binary or compressed, not text. Unpack or export it first.")
+    if keyword is not None or eclipse.has_keywords(_drop_comments(text)):
+        keyword, text = eclipse.extract(text, keyword, name)
+        name = f"{name}, {keyword}"
+    return _parse(_drop_comments(_QUOTED.sub(r" \1 ", text)), shape, name)
+
+
+def _drop_comments(text: str) -> str:
     return _COMMENT.sub("", text) if any(mark in text for mark in ("#", "!", "%", "--")) else text
 
 
 def _parse(text: str, shape: tuple[int, ...], name: str) -> np.ndarray:
-    if "\0" in text:
-        raise ValueError(f"{name} is binary or compressed, not text. Unpack or export it first.")
     comma = re.search(r"[\d.]*\d,\d[\d.]*", text) if "," in text else None
     if comma and re.search(r";|\d[^\S\n]+[-+.\d]", text):
         line = text.count("\n", 0, comma.start()) + 1
@@ -92,7 +92,9 @@ def _parse(text: str, shape: tuple[int, ...], name: str) -> np.ndarray:
     if not is_valid or "_" in plain:  # Python would read 1_0 as ten
         raise ValueError(f"{name}{_describe_first_fault(text)}")
 
-    count, expected = len(values) if repeats is None else int(repeats.sum()), math.prod(shape)
+    # Python's integers cannot wrap around, as a sum in NumPy can.
+    count = len(values) if repeats is None else sum(repeats.tolist())
+    expected = math.prod(shape)
     if count != expected:
         hint = "Check the shape, and that the file is complete."
         if comma and count > expected:
@@ -105,11 +107,11 @@ def _parse(text: str, shape: tuple[int, ...], name: str) -> np.ndarray:
 
 def _describe_first_fault(text: str) -> str:
     for number, line in enumerate(text.split("\n"), start=1):
-        for word in re.findall(r"[^\s,;\x1a]+", line):
+        for word in re.findall(r"[^\s,;]+", line):
             match = _NUMBER.fullmatch(word.translate(_SPELLINGS))
             if not match or not math.isfinite(float(match[1])):
                 return (
                     f", line {number}: {word[:40]!r} is not a finite number. "
-                    "Correct it, or put # before a heading or keyword."
+                    "Correct it, or put # before a heading."
                 )
     return " holds a repeat count that is too large."

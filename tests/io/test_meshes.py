@@ -1,60 +1,31 @@
-import logging
 import sys
+import tracemalloc
 from functools import partial
 from pathlib import Path
 
 from mpi4py import MPI
 
 import dolfinx
+import h5py
 import meshio
 import numpy as np
 import pytest
-import ufl
 from common import MESHES
-from dolfinx import fem
 from dolfinx.io import XDMFFile
+from mesh_checks import (
+    assert_affine,
+    assert_side,
+    count_boundary,
+    survey,
+    volume,
+    warnings,
+    write_once,
+    write_text,
+)
 
 from dolfinx_hybrid.io import read_mesh
 
 COMM = MPI.COMM_WORLD
-
-
-def survey(mesh, dim, entities=None):
-    """The number of these entities, and their least and greatest x."""
-    if entities is None:
-        entities = np.arange(mesh.topology.index_map(dim).size_local, dtype=np.int32)
-    entities = entities[entities < mesh.topology.index_map(dim).size_local]
-    x = mesh.geometry.x[dolfinx.mesh.entities_to_geometry(mesh, dim, entities)][..., 0]
-    return (
-        COMM.allreduce(len(entities)),
-        COMM.allreduce(x.min(initial=np.inf), MPI.MIN),
-        COMM.allreduce(x.max(initial=-np.inf), MPI.MAX),
-    )
-
-
-def volume(mesh):
-    form = fem.form(1 * ufl.dx(mesh, degree=4))
-    return COMM.allreduce(fem.assemble_scalar(form))
-
-
-def assert_side(data, name, x):
-    """The group is all the boundary facets at this x, ghosts included, and no others."""
-    dim, tag = data.physical_groups[name]
-    assert dim == data.mesh.topology.dim - 1
-    expected = dolfinx.mesh.locate_entities(data.mesh, dim, lambda p: np.isclose(p[0], x))
-    assert COMM.allreduce(len(expected)) > 0
-    assert COMM.allreduce(np.array_equal(data.facet_tags.find(tag), expected), MPI.LAND)
-
-
-def write_once(path, write):
-    if COMM.rank == 0:
-        write(path)
-    COMM.barrier()
-    return path
-
-
-def warnings(caplog):
-    return COMM.bcast("\n".join(r.message for r in caplog.records if r.levelno >= logging.WARNING))
 
 
 @pytest.mark.parametrize(
@@ -64,6 +35,8 @@ def warnings(caplog):
         ("triangles_22_binary", "triangle", 2, 1),
         ("triangles_41_ascii", "triangle", 2, 1),
         ("triangles_41_binary", "triangle", 2, 1),
+        ("triangles_40", "triangle", 2, 1),
+        ("triangles_parametric", "triangle", 2, 1),
         ("triangles_save_all", "triangle", 2, 1),
         ("triangles_order2", "triangle", 2, 2),
         ("quadrilaterals_order2", "quadrilateral", 2, 2),
@@ -83,16 +56,13 @@ def test_gmsh_block(name, cell, gdim, degree, caplog):
     assert_side(data, "outlet", 2)
     assert not warnings(caplog)
 
-    # The cells are affine, so each node is where the cell's corners say that it is.
-    element = mesh.ufl_domain().ufl_coordinate_element().basix_element
-    nodes = mesh.geometry.x[mesh.geometry.dofmaps[0]]
-    corners = [0, 1, 2, 4] if cell == "hexahedron" else list(range(gdim + 1))
-    edges = nodes[:, corners[1:]] - nodes[:, :1]
-    np.testing.assert_allclose(nodes, nodes[:, :1] + element.points @ edges, atol=1e-10)
+    assert_affine(mesh)
     if name == "triangles_save_all":
         assert data.cell_tags is None
     else:
-        assert len(data.cell_tags.find(data.physical_groups["rock"].tag)) == len(nodes)
+        assert len(data.cell_tags.find(data.physical_groups["rock"].tag)) == len(
+            mesh.geometry.dofmaps[0]
+        )
 
 
 def test_curved_cells_keep_their_shape():
@@ -161,6 +131,12 @@ def test_converted_by_meshio(suffix, shared_path):
     assert volume(data.mesh) == pytest.approx(2)
     assert_side(data, "1", 0)
     assert_side(data, "2", 2)
+
+
+def test_groups_that_meshio_keeps_as_element_data(shared_path):
+    source = meshio.gmsh.read(MESHES / "triangles_22_ascii.msh")
+    write = partial(meshio.gmsh.write, mesh=source, fmt_version="4.0")
+    assert_side(read_mesh(write_once(shared_path / "block.msh", write), COMM), "outlet", 2)
 
 
 @pytest.mark.parametrize(("data_format", "unused"), [("HDF", 0), ("XML", 0), ("HDF", 30)])
@@ -244,7 +220,117 @@ def test_saved_by_a_windows_editor(shared_path):
     assert_side(read_mesh(path, COMM), "outlet", 2)
 
 
-def test_missing_meshio_is_named(monkeypatch):
-    monkeypatch.setitem(sys.modules, "meshio", None)
-    with pytest.raises(ModuleNotFoundError, match="pip install meshio"):
-        read_mesh(MESHES / "triangles_41_ascii.msh", COMM)
+def test_missing_package_is_named(monkeypatch):
+    monkeypatch.setitem(sys.modules, "h5py", None)
+    with pytest.raises(ModuleNotFoundError, match="pip install h5py"):
+        read_mesh(MESHES / "triangles_order2.med", COMM)
+
+
+def test_dolfinx_tags_by_name(shared_path, caplog):
+    mesh = dolfinx.mesh.create_unit_square(COMM, 2, 2)
+    with XDMFFile(COMM, shared_path / "square.xdmf", "w") as file:
+        file.write_mesh(mesh)
+        mesh.topology.create_connectivity(1, 2)
+        for name, x in [("left", 0), ("right", 1)]:
+            facets = dolfinx.mesh.locate_entities(mesh, 1, lambda p, x=x: np.isclose(p[0], x))
+            tags = dolfinx.mesh.meshtags(mesh, 1, facets, 5)
+            tags.name = name
+            file.write_meshtags(tags, mesh.geometry)
+    COMM.barrier()
+    assert_side(read_mesh(shared_path / "square.xdmf", COMM, tag_array="right"), "5", 1)
+    assert not warnings(caplog)
+    assert_side(read_mesh(shared_path / "square.xdmf", COMM), "5", 0)
+    assert "'right' are left out" in warnings(caplog)
+    with XDMFFile(COMM, shared_path / "bare.xdmf", "w") as file:
+        file.write_mesh(mesh)
+    COMM.barrier()
+    options = {"facet_path": shared_path / "square.xdmf", "tag_array": "right"}
+    assert_side(read_mesh(shared_path / "bare.xdmf", COMM, **options), "5", 1)
+    with pytest.raises(ValueError, match=r"no tags 'top'\. It has: left, right"):
+        read_mesh(shared_path / "square.xdmf", COMM, tag_array="top")
+
+
+@pytest.mark.parametrize("selection", ["suffix", "hyperslab"])
+def test_xdmf_series_takes_its_first_step(selection, shared_path):
+    """As OpenGeoSys writes it: each array holds all the steps, and the topology is mixed."""
+
+    def item(key, kind, size):
+        shape = f'DataType="{kind}" Dimensions="{size}"'
+        if selection == "suffix":
+            return (
+                f'<DataItem {shape} Format="HDF">a.h5:/{key}|0 0:1 1:1 {size}:2 {size}</DataItem>'
+            )
+        return (
+            f'<DataItem ItemType="HyperSlab" {shape}>'
+            f'<DataItem Dimensions="3 2">0 0 1 1 1 {size}</DataItem>'
+            f'<DataItem Dimensions="2 {size}" Format="HDF">a.h5:/{key}</DataItem></DataItem>'
+        )
+
+    def write(path):
+        with h5py.File(path.with_name("a.h5"), "w") as file:
+            file["x"] = [[0, 0, 0, 2, 0, 0, 2, 1, 0, 0, 1, 0.0], [9] * 12]
+            file["t"] = [[4, 0, 1, 2, 4, 0, 2, 3], [0] * 8]
+            file["m"] = [[4, 7], [0, 0]]
+        path.write_text(
+            '<Xdmf Version="3.0"><Domain><Grid GridType="Collection" CollectionType="Temporal">'
+            f'<Grid><Geometry Type="XYZ">{item("x", "Float", 12)}</Geometry>'
+            f'<Topology Type="Mixed">{item("t", "Int", 8)}</Topology>'
+            f'<Attribute Name="MaterialIDs" Center="Cell">{item("m", "Int", 2)}</Attribute>'
+            "</Grid></Grid></Domain></Xdmf>"
+        )
+
+    data = read_mesh(write_once(shared_path / "series.xdmf", write), COMM)
+    assert volume(data.mesh) == pytest.approx(2)
+    assert set(data.physical_groups) == {"4 (2D)", "7 (2D)"}
+
+
+SQUARE = {
+    "2.2": "$Nodes\n4\n1 0 0 0\n2 2 0 0\n3 2 1 0\nLAST 0 1 0\n$EndNodes\n"
+    "$Elements\n2\n1 2 0 1 2 3\n2 2 0 1 3 LAST\n$EndElements\n",
+    "4.1": "$Nodes\n1 4 1 LAST\n2 1 0 4\n1\n2\n3\nLAST\n0 0 0\n2 0 0\n2 1 0\n0 1 0\n$EndNodes\n"
+    "$Elements\n1 2 1 2\n2 1 2 2\n1 1 2 3\n2 1 3 LAST\n$EndElements\n",
+}
+
+
+def write_square(folder, version, old="", new="", last=4):
+    text = f"$MeshFormat\n{version} 0 8\n$EndMeshFormat\n{SQUARE[version]}"
+    assert old in text
+    return write_text(folder / "square.msh", text.replace(old, new).replace("LAST", str(last)))
+
+
+@pytest.mark.parametrize("version", SQUARE)
+@pytest.mark.parametrize("last", [2 * 10**9, 10**15])
+def test_large_node_numbers_take_no_memory(version, last, shared_path):
+    path = write_square(shared_path, version, last=last)
+    tracemalloc.start()
+    mesh = read_mesh(path, COMM).mesh
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 1e7
+    assert volume(mesh) == pytest.approx(2)
+
+
+@pytest.mark.parametrize(
+    ("version", "old", "new", "message"),
+    [
+        ("4.1", "1 4 1 LAST", "1 20000000 1 4", "4 nodes where it declares 20,000,000"),
+        ("4.1", "1 2 1 2\n", "1 3 1 3\n", "2 elements where it declares 3"),
+        ("4.1", "2 1 2 2\n", "2 1 2 1\n", "Elements holds more than it declares"),
+        ("4.1", "2 1 0 4", "2 1 0 4000000000000", "less than it declares"),
+        ("2.2", "$Nodes\n4", "$Nodes\n3", "Nodes holds more than it declares"),
+        ("2.2", "$Elements\n2", "$Elements\n1", "2 elements where it declares 1"),
+        ("2.2", "3 LAST\n", "3 0\n", "node 0, which it lacks"),
+        ("2.2", "3 2 1 0", "2 2 1 0", "node 2 twice"),
+        ("2.2", "2 2 0 0", "2 2,0 0 0", "'2,0' in .Nodes is not a number"),
+    ],
+)
+def test_gmsh_counts_are_checked(version, old, new, message, shared_path):
+    with pytest.raises(ValueError, match=f"square.msh.*{message}"):
+        read_mesh(write_square(shared_path, version, old, new), COMM)
+
+
+def test_periodic_section_is_reported(shared_path, caplog):
+    periodic = "$EndElements\n$Periodic\n1\n1 2 4\n2\n2 1\n3 4\n$EndPeriodic\n"
+    mesh = read_mesh(write_square(shared_path, "2.2", "$EndElements\n", periodic), COMM).mesh
+    assert count_boundary(mesh) == 4
+    assert "$Periodic section is ignored" in warnings(caplog)

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
+from mesh_checks import survey, volume
 
 import dolfinx_hybrid as dh
 
@@ -52,6 +53,37 @@ def test_closed_surface(data_path):
 def test_mixed_cells_are_refused(data_path):
     with pytest.raises(ValueError, match=r"mixes cell types .* Remesh"):
         dh.io.read_mesh(data_path / "meshes" / "skfem_mixedtriquad.msh", COMM)
+
+
+def count_groups(data):
+    tdim = data.mesh.topology.dim
+    return {
+        name: survey(data.mesh, dim, data[1 + tdim - dim].find(tag))[0]
+        for name, (dim, tag) in data.physical_groups.items()
+    }
+
+
+def test_abaqus_and_medit(data_path):
+    data = dh.io.read_mesh(data_path / "other_formats" / "sfepy_abaqus_tet.inp", COMM)
+    assert count_groups(data) == {"MAT1": 9, "MAT2": 5, "NS1": 6, "NS2": 1}
+    mesh = dh.io.read_mesh(data_path / "other_formats" / "sfepy_cylinder.mesh", COMM).mesh
+    assert volume(mesh) == pytest.approx(np.pi * 0.02**2 * 0.1, rel=0.04)
+
+
+def test_exodus_side_sets_cover_the_boundary(data_path):
+    data = dh.io.read_mesh(data_path / "other_formats" / "petsc_blockcylinder-50.exo", COMM)
+    sides = {"OuterBoundary": 64, "InnerBoundary": 24, "TopBoundary": 14, "BottomBoundary": 14}
+    assert count_groups(data) == {"ExtrudedBlock": 56, **sides}
+    boundary = dolfinx.mesh.exterior_facet_indices(data.mesh.topology)
+    assert COMM.allreduce(np.isin(boundary, data.facet_tags.indices).sum()) == sum(sides.values())
+    assert COMM.allreduce(len(boundary)) == sum(sides.values())
+
+
+def test_opengeosys_boundary(data_path):
+    folder = data_path / "other_formats"
+    data = dh.io.read_mesh(folder / "ogs_domain.vtu", COMM, facet_path=folder / "ogs_left.vtu")
+    facets = data.facet_tags.find(data.physical_groups["ogs_left"].tag)
+    assert survey(data.mesh, 1, facets) == (12, 0, 0)
 
 
 def compute_mean(mesh, integrand):

@@ -1,15 +1,17 @@
-"""Write the .msh files beside this script. Needs `pip install gmsh`; the tests do not."""
+"""Write the mesh files beside this script. Needs `pip install gmsh`; the tests do not."""
 
+import os
 from contextlib import contextmanager
 from pathlib import Path
 
 import gmsh
 
+os.chdir(Path(__file__).parent)  # some formats record the path
 occ, model = gmsh.model.occ, gmsh.model
 
 
 @contextmanager
-def saved_as(name, dim=2, **options):
+def saved_as(name, dim=2, suffixes=("msh",), **options):
     """Mesh the geometry that the block makes, with these Mesh.* options."""
     gmsh.initialize()
     gmsh.option.setNumber("General.Verbosity", 1)
@@ -17,7 +19,8 @@ def saved_as(name, dim=2, **options):
     for option, value in {"MeshSizeMin": 0.5, "MeshSizeMax": 0.5, **options}.items():
         gmsh.option.setNumber(f"Mesh.{option}", value)
     model.mesh.generate(dim)
-    gmsh.write(str(Path(__file__).with_name(f"{name}.msh")))
+    for suffix in suffixes:
+        gmsh.write(f"{name}.{suffix}")
     gmsh.finalize()
 
 
@@ -62,7 +65,11 @@ for version in (2.2, 4.1):
         add_overlaps()
 with saved_as("triangles_save_all", SaveAll=1):
     add_block(domain=False)
-with saved_as("triangles_order2", ElementOrder=2):
+with saved_as("triangles_40", MshFileVersion=4.0):
+    add_block()
+with saved_as("triangles_parametric", SaveParametric=1):
+    add_block()
+with saved_as("triangles_order2", 2, ("msh", "inp", "med"), ElementOrder=2):
     add_block()
 with saved_as("quadrilaterals_order2", ElementOrder=2):
     add_block(structured=True)
@@ -71,6 +78,13 @@ for order in (1, 2):
         add_block(3)
     with saved_as(f"hexahedra_order{order}", 3, ElementOrder=order):
         add_block(3, structured=True)
+with saved_as("hexahedra_order2", 3, ("inp", "med"), ElementOrder=2):
+    add_block(3, structured=True)
+coarse = {"MeshSizeMin": 2, "MeshSizeMax": 2, "SaveElementTagType": 2}
+with saved_as("tetrahedra_order2", 3, ("inp", "mesh"), ElementOrder=2, **coarse):
+    add_block(3)
+with saved_as("triangles_binary", 2, ("vtk",), Binary=1):
+    add_block()
 with saved_as("no_domain"):
     add_block(domain=False)
 with saved_as("serendipity", ElementOrder=2, SecondOrderIncomplete=1):
