@@ -24,6 +24,7 @@ from vtkmodules.vtkCommonDataModel import vtkImageData
 from vtkmodules.vtkFiltersCore import vtkAppendFilter
 from vtkmodules.vtkFiltersGeometry import vtkGeometryFilter
 
+import dolfinx_hybrid as dh
 from dolfinx_hybrid.io import read_mesh
 
 COMM = MPI.COMM_WORLD
@@ -154,6 +155,23 @@ def test_written_by_dolfinx(name, family, shared_path, caplog):
     write_once(shared_path, lambda folder: min(folder.glob("**/*.vtu")).unlink())
     with pytest.raises(FileNotFoundError, match=r"\.vtu: copy that file too"):
         read_mesh(shared_path / "flow.pvd", COMM)
+
+
+@pytest.mark.parametrize("name", ["triangles_order2", "unmerged"])
+def test_our_own_output(name, shared_path):
+    source = read_mesh(MESHES / f"{name}.msh", COMM).mesh
+    source.topology.create_connectivity(1, 2)
+    walls = dh.PressureBC(0.0, dolfinx.mesh.exterior_facet_indices(source.topology))
+    solution = dh.HybridProblem(source, dh.laws.darcy(1.0), bcs=[walls]).solve()
+    cubic = fem.Function(fem.functionspace(source, ("DG", 3)))
+    for options in [{}, {"reconstruct": False}, {"fields": {"cubic": cubic}}]:
+        dh.io.write_solution(shared_path / "dt0.5 & more.pvd", solution, **options)
+        data = read_mesh(shared_path / "dt0.5 & more.pvd", COMM)
+        assert data.cell_tags is None
+        assert data.mesh.geometry.cmaps[0].degree == source.geometry.cmaps[0].degree
+        assert_affine(data.mesh)
+        assert survey(data.mesh, 2) == pytest.approx(survey(source, 2))
+        assert count_boundary(data.mesh) == count_boundary(source)
 
 
 def test_lagrange_hexahedra_in_the_order_of_vtk_8(shared_path):

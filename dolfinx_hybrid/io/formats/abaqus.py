@@ -84,7 +84,7 @@ class _Numbering:
         if "GENERATE" in card.options:
             own, members = self.labels[instance.upper()], []
             for line in filter(str.strip, card.data.split("\n")):
-                first, last, step, *_ = [*_parse_labels(line, card).tolist(), 1]
+                first, last, step = np.append(_parse_labels(line, card), 1)[:3]
                 members.append(own[(own >= first) & (own <= last) & ((own - first) % step == 0)])
             return self.find(instance, np.concatenate([_NONE, *members]))
         if not re.search(r"[^\d\s,]", card.data):
