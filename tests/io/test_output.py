@@ -215,3 +215,36 @@ def test_files_are_binary_and_meshio_reads_them(shared_path):
     for piece in map(meshio.read, files):
         midpoints = piece.points[piece.cells_dict["hexahedron"]].mean(axis=1)
         np.testing.assert_allclose(piece.cell_data["flux"][0], midpoints)
+
+
+def describe(mesh):
+    """The number of cells, facets and nodes, and the sorted cells' nodes."""
+    dim = mesh.topology.dim
+    mesh.topology.create_entities(dim - 1)
+    counts = [mesh.topology.index_map(d).size_global for d in (dim, dim - 1)]
+    cells = mesh.geometry.dofmaps[0][: mesh.topology.index_map(dim).size_local]
+    x = np.concatenate(COMM.allgather(mesh.geometry.x[cells]))
+    rows = sort_by_position(x.mean(axis=1), x.reshape(len(x), -1))
+    return [*counts, mesh.geometry.index_map().size_global], rows
+
+
+@pytest.mark.parametrize("name", ["two_cells", *CELLS[1:], *CURVED, "tilted_surface", "unmerged"])
+def test_read_mesh_gives_the_mesh_back(name, shared_path):
+    mesh = create_mesh(name)
+    counts, cells = describe(mesh)
+    solution = create_solution(mesh)
+    cubic = {"cubic": fem.Function(fem.functionspace(mesh, ("DG", 3)))}
+    for options in [{}, {"reconstruct": False}, {"fields": cubic}]:
+        write_solution(shared_path / "a&b.5.pvd", solution, **options)
+        files = ["a&b.5.pvd", "a&b.5_files/step000000.pvtu", "a&b.5_files/step000000_p0.vtu"]
+        for file in files[: 3 if COMM.size == 1 else 2]:
+            found_counts, found_cells = describe(read_mesh(shared_path / file, COMM).mesh)
+            assert found_counts == counts
+            np.testing.assert_allclose(found_cells, cells, atol=1e-14)
+
+
+@needs_adios2
+def test_read_mesh_names_the_remedy_for_adios2(shared_path):
+    write_solution(shared_path / "flow.bp", create_solution(create_mesh("two_cells")))
+    with pytest.raises(ValueError, match=r"\.pvd"):
+        read_mesh(shared_path / "flow.bp", COMM)
