@@ -101,6 +101,8 @@ def _load(path: Path, functions: list[Path]) -> MeshFile:
     if functions and reader is not dolfin_xml:
         raise ValueError(f"{functions[0]} can only tag the .xml mesh that it was written for.")
     with naming(path):
+        if path.is_file() and not path.stat().st_size:
+            raise DamagedError("it is empty")
         file = dolfin_xml.read(path, functions) if functions else reader.read(path)
         for nodes in [block.nodes for block in file.blocks] + list(file.node_sets.values()):
             if np.any((nodes < 0) | (nodes >= len(file.points))):

@@ -61,7 +61,9 @@ def _read(path: Path, shape: tuple[int, ...], keyword: str | None) -> np.ndarray
     if keyword is not None or eclipse.has_keywords(_drop_comments(text)):
         keyword, text = eclipse.extract(text, keyword, name)
         name = f"{name}, {keyword}"
-    return _parse(_drop_comments(_QUOTED.sub(r" \1 ", text)), shape, name)
+    # Values that a deck includes under its keyword may end with Eclipse's slash.
+    text = _drop_comments(_QUOTED.sub(r" \1 ", text)).rstrip().removesuffix("/")
+    return _parse(text, shape, name)
 
 
 def _drop_comments(text: str) -> str:

@@ -92,6 +92,7 @@ def test_eclipse_keywords():
     assert read(DECK.encode("utf-16"), 4, "poro").tolist() == [0.25] * 4
     assert read(DECK.replace("poro 4*0.25 /", ""), 4).tolist() == [100, 100, 0.5, 10]
     assert read("PERMX\n3*100 3*0.5 /", 6).tolist() == [100] * 3 + [0.5] * 3
+    assert read("1 2*5 /\n", 3).tolist() == [1, 5, 5]
 
 
 @pytest.mark.parametrize(

@@ -12,6 +12,8 @@ import numpy as np
 import pytest
 from common import MESHES
 from mesh_checks import assert_affine, assert_side, survey, volume, warnings, write_once, write_text
+from vtkmodules.vtkIOExodus import vtkExodusIIReader, vtkExodusIIWriter
+from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridReader
 
 from dolfinx_hybrid.io import read_mesh
 
@@ -60,6 +62,42 @@ def test_written_by_meshio(suffix, shared_path):
     data = read_mesh(write_once(shared_path / f"block{suffix}", plain.write), COMM)
     assert volume(data.mesh) == pytest.approx(2)
     assert ("3 (3D)" in data.physical_groups) == bool(tags)
+
+
+@pytest.mark.parametrize(
+    ("name", "end"), [("tetrahedra_order2.mesh", "End"), ("triangles_order2.inp", ", \n")]
+)
+def test_a_missing_end_is_reported(name, end, shared_path, caplog):
+    text = (MESHES / name).read_text().rpartition(end)[0]
+    read_mesh(write_text(shared_path / name, text), COMM)
+    assert "Check that it is not cut short" in warnings(caplog)
+
+
+@pytest.mark.parametrize("name", ["tetrahedra_order2", "hexahedra_order2"])
+def test_exodus_written_by_vtk(name, shared_path):
+    def write(path):
+        source = meshio.gmsh.read(MESHES / f"{name}.msh")
+        meshio.Mesh(source.points, source.cells[-1:]).write(path.with_suffix(".vtu"))
+        reader = vtkXMLUnstructuredGridReader(file_name=str(path.with_suffix(".vtu")))
+        writer = vtkExodusIIWriter(file_name=str(path), store_doubles=1)
+        writer.SetInputConnection(reader.GetOutputPort())
+        writer.Write()
+        if name.startswith("hexahedra"):
+            # VTK's writer does not know this type, so learn its node order from VTK's reader.
+            with netCDF4.Dataset(path, "r+") as file:
+                file["connect1"].elem_type = "HEX27"
+            reader = vtkExodusIIReader(file_name=str(path))
+            reader.SetSqueezePoints(False)
+            reader.Update()
+            cell = reader.GetOutput().GetBlock(0).GetBlock(0).GetCell(0)
+            with netCDF4.Dataset(path, "r+") as file:
+                nodes = file["connect1"][:]
+                order = [nodes[0].tolist().index(cell.GetPointId(i) + 1) for i in range(27)]
+                file["connect1"][:] = nodes[:, np.argsort(order)]
+
+    mesh = read_mesh(write_once(shared_path / "a.exo", write), COMM).mesh
+    assert_affine(mesh)
+    assert volume(mesh) == pytest.approx(2)
 
 
 def test_med_node_group(shared_path):

@@ -122,6 +122,11 @@ def read(path: Path) -> MeshFile:
     ends = np.cumsum([len(own) for parts in labels["ELEMENT"].values() for own in parts])
     file = MeshFile(np.concatenate(points), blocks)
 
+    # The format has no counts and no end mark.
+    last = cards[-1][1]
+    if last.keyword in ("NODE", "ELEMENT", "NSET", "ELSET") and not last.data.endswith("\n"):
+        file.warnings.append("its last line has no line end. Check that it is not cut short.")
+
     def select(members: np.ndarray) -> list[Block]:
         """These elements, block by block."""
         parts = np.split(members, np.searchsorted(members, ends))

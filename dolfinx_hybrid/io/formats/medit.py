@@ -39,7 +39,9 @@ def read(path: Path) -> MeshFile:
     is_binary = data[:4] in (b"\1\0\0\0", b"\0\0\0\1")
     file, dim = MeshFile(np.empty((0, 3)), []), 3
     for keyword, stream, integer, real in _split_binary(data) if is_binary else _split_text(data):
-        if keyword == "dimension":
+        if keyword == "no end":
+            file.warnings.append("it has no End. Check that it is not cut short.")
+        elif keyword == "dimension":
             (dim,) = stream.take_integers(1, "i4")
         elif keyword == "vertices":
             (count,) = stream.take_integers(1, integer)
@@ -74,6 +76,7 @@ def _split_text(data: bytes) -> Iterator[_Section]:
     # FreeFEM and others leave out End, so only a last line that is not ended shows a cut.
     if not text[-1].isspace():
         raise DamagedError("it is cut short, as it has no End")
+    yield "no end", Stream(b"", ""), "", ""
 
 
 def _split_binary(data: bytes) -> Iterator[_Section]:

@@ -179,6 +179,8 @@ def _read_grid(grid: Element, points: np.ndarray, items: _Items) -> MeshFile:
     ends = np.cumsum([0, *(len(block.nodes) for block in file.blocks)])
     check_count("cells", ends[-1], topology.get("NumberOfElements", ends[-1]))
     for attribute in grid.iterfind("Attribute[@Center='Cell']"):
+        if _get_type(attribute, "Scalar").startswith(("Vector", "Tensor")):
+            continue
         name, values = attribute.get("Name", ""), items.read(find_child(attribute, "DataItem"))
         if values.size == ends[-1] or values.size % max(ends[-1], 1):
             check_count(f"values of {name!r}", values.size, ends[-1])
