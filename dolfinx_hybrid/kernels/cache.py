@@ -19,12 +19,16 @@ _CHECKSUMS = "checksums.json"
 _ABANDONED_AFTER_SECONDS = 24 * 3600
 
 
-def cached_folder(root: Path, key: str, build: Callable[[Path], object]) -> Path:
-    """The folder that holds what `build` writes, built only if the key has no sound entry.
+def digest(*parts: object) -> str:
+    """A name for an entry that depends on these."""
+    return hashlib.sha256(repr(parts).encode()).hexdigest()[:32]
+
+
+def cached_folder(root: Path, name: str, build: Callable[[Path], object]) -> Path:
+    """The folder that holds what `build` writes, built only if the name has no sound entry.
 
     Where the cache cannot be written, the entry lives in a temporary folder of this process.
     """
-    name = hashlib.sha256(key.encode()).hexdigest()[:32]
     if _is_sound(root / name):
         return root / name
     try:
@@ -32,6 +36,17 @@ def cached_folder(root: Path, key: str, build: Callable[[Path], object]) -> Path
     except OSError:
         spare = _spare_root() / name
         return spare if _is_sound(spare) else _publish(spare, build)
+
+
+def sound_entries(root: Path, pattern: str) -> list[Path]:
+    """The undamaged entries whose names match a glob pattern."""
+    return sorted(filter(_is_sound, root.glob(pattern)))
+
+
+def read_entry(entry: Path) -> dict[str, bytes]:
+    """The files that its build wrote, by name."""
+    names = json.loads((entry / _CHECKSUMS).read_bytes())
+    return {name: (entry / name).read_bytes() for name in names}
 
 
 @functools.cache

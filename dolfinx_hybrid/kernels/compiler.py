@@ -1,12 +1,9 @@
 """Compile C source, or a UFL expression, through the cache."""
 
 import ctypes
-import functools
 import os
 import platform
 import shlex
-import shutil
-import subprocess
 import sys
 from collections.abc import Callable, Mapping
 from pathlib import Path
@@ -21,15 +18,17 @@ import ufl
 from dolfinx import fem
 
 from dolfinx_hybrid.errors import on_all_ranks
-from dolfinx_hybrid.kernels.cache import cached_folder
+from dolfinx_hybrid.kernels import cpu
+from dolfinx_hybrid.kernels.cache import cached_folder, digest, read_entry, sound_entries
+from dolfinx_hybrid.kernels.toolchain import LIBRARY, PRELUDE, Toolchain, load_library
 
-# No -ffast-math: the kernels test for NaN, and rely on the order of their sums.
-_FLAGS = ("-std=gnu11", "-O2", "-fPIC", "-shared", "-fno-math-errno", "-flax-vector-conversions")
 _OWN_OPTIONS = ("compiler", "flags", "lanes")
 
 
 class Compiler:
-    """Builds on rank 0 and loads on all ranks. Its methods are collective.
+    """Builds on one rank for each kind of CPU, and loads on all. Its methods are collective.
+
+    What the cache holds is loaded without starting a compiler.
 
     Args:
         comm: The ranks.
@@ -45,23 +44,26 @@ class Compiler:
         if lanes not in (None, 1, 2, 4, 8):
             raise ValueError(f'jit_options["lanes"] is {lanes!r}. Valid are: 1, 2, 4, 8.')
         self._comm = comm
-        self._command = compiler or os.environ.get("CC") or "cc"
-        self._flags = shlex.split(flags) if isinstance(flags, str) else list(flags or ())
-        self._flags += [f"-DLANES={lanes}"] if lanes else []
+        self._toolchain = Toolchain.parse(
+            str(compiler or os.environ.get("CC") or "cc"),
+            shlex.split(flags) if isinstance(flags, str) else list(flags or ()),
+        )
+        self._definitions = f"#define LANES {lanes}\n" if lanes else ""
         self._dolfinx_options = dolfinx.jit.get_options(options)
         self._cache = Path(self._dolfinx_options["cache_dir"]).absolute() / "dolfinx-hybrid"
 
     def library(self, source: str) -> ctypes.CDLL:
         """The shared library made from this source."""
+        source = self._definitions + PRELUDE + source
 
-        def load() -> ctypes.CDLL:
-            command, machine = _find_compiler(str(self._command), os.environ.get("PATH"))
-            command = [*command, *_FLAGS, *self._flags]
-            key = "\n".join([source, *command, machine])
-            folder = cached_folder(self._cache, key, lambda f: _compile(command, source, f))
-            return ctypes.CDLL(str(folder / "library.so"))
+        def provide() -> Path:
+            folder = self._library_folder(source, self._toolchain)
+            if self._toolchain.target and not cpu.can_run(folder / LIBRARY):
+                # It waits in the cache for the CPU that the user has named.
+                return self._library_folder(source, self._toolchain.for_this_cpu())
+            return folder
 
-        return self._root_first(load)
+        return self._load(digest(source, cpu.kind()), provide, load_library)
 
     def expression(self, expression: ufl.core.expr.Expr, points: np.ndarray) -> fem.Expression:
         """A DOLFINx Expression, kept in our cache because a killed build blocks FFCx's own."""
@@ -70,58 +72,45 @@ class Compiler:
             options = self._dolfinx_options | {"cache_dir": folder}
             return fem.Expression(expression, points, MPI.COMM_SELF, jit_options=options)
 
-        def load() -> fem.Expression:
-            flags = self._dolfinx_options["cffi_extra_compile_args"]
-            tag = f"{sys.version} {platform.machine()} {flags}"
-            key = ffcx.naming.compute_signature([(expression, points)], tag)
-            return create(cached_folder(self._cache, key, create))
+        def build(folder: Path) -> None:
+            self._toolchain.build_with_ffcx(lambda: create(folder))
 
-        return self._root_first(load)
+        signature = ffcx.naming.compute_signature([(expression, points)], sys.version)
+        flags = self._dolfinx_options["cffi_extra_compile_args"], self._toolchain.flags
+        name = digest(signature, platform.machine(), flags)
+        return self._load(name, lambda: cached_folder(self._cache, name, build), create)
 
-    def _root_first[T](self, load: Callable[[], T]) -> T:
-        """Other ranks build for themselves only if their CPU or their disk is not rank 0's."""
-        for my_turn in (self._comm.rank == 0, self._comm.rank != 0):
-            with on_all_ranks(self._comm):
-                if my_turn:
-                    loaded = load()
-        return loaded
+    def _library_folder(self, source: str, toolchain: Toolchain) -> Path:
+        """This toolchain's build. If it cannot build, the best other one that runs on this CPU."""
+        code = digest(source, platform.machine(), toolchain.flags)
+        target = digest(toolchain.target)[:8]
+        name = f"{code}-{target}-{digest(toolchain.identity())[:16]}"
+        try:
+            return cached_folder(self._cache, name, lambda f: toolchain.build_library(source, f))
+        except RuntimeError:
+            others = sound_entries(self._cache, f"{code}-{target if toolchain.target else '*'}-*")
+            if not (usable := [entry for entry in others if cpu.can_run(entry / LIBRARY)]):
+                raise
+            return max(usable, key=lambda entry: len(cpu.needs(entry / LIBRARY)))
 
+    def _load[T](self, need: str, provide: Callable[[], Path], load: Callable[[Path], T]) -> T:
+        """Of the ranks with one need, the first provides the entry and sends it to the others.
 
-@functools.cache
-def _find_compiler(name: str, search_path: str | None) -> tuple[list[str], str]:
-    """The command that builds for this CPU, and a text that identifies compiler and CPU."""
-    command = [name] if os.path.exists(name) else shlex.split(name)
-    fallbacks = ["gcc", "clang"] if command == ["cc"] else []
-    found = (shutil.which(program, path=search_path) for program in [command[0], *fallbacks])
-    program = next(filter(None, found), None)
-    if program is None:
-        raise RuntimeError(
-            f"No C compiler: {name!r} was not found. Install gcc or clang, or name one in the "
-            "environment variable CC."
-        )
-    command[0] = os.path.abspath(program)
-    # The predefined macros give the compiler's version and each instruction set that it will use.
-    for native in (["-march=native"], ["-mcpu=native"], []):
-        probe = _run([*command, *native, "-dM", "-E", "-x", "c", os.devnull])
-        if probe.returncode == 0:
-            return [*command, *native], "\n".join(sorted(probe.stdout.splitlines()))
-    raise RuntimeError(
-        f"The C compiler {name!r} does not work. Name gcc or clang in the environment variable "
-        f"CC. It said:\n{probe.stderr}"
-    )
+        They store it only if they cannot see the first one's cache.
+        """
+        first = self._comm.allgather(need).index(need)
+        name, files = "", {}
+        with on_all_ranks(self._comm):
+            if self._comm.rank == first:
+                folder = provide()
+                name, files = folder.name, read_entry(folder)
+        group = self._comm.Split(first)
+        name, files = group.bcast((name, files))
+        group.Free()
 
+        def store(folder: Path) -> None:
+            for file, content in files.items():
+                (folder / file).write_bytes(content)
 
-def _run(command: list[str], folder: Path | None = None) -> subprocess.CompletedProcess[str]:
-    return subprocess.run(
-        command, cwd=folder, stdin=subprocess.DEVNULL, capture_output=True, errors="replace"
-    )
-
-
-def _compile(command: list[str], source: str, folder: Path) -> None:
-    (folder / "library.c").write_text(source)
-    result = _run([*command, "library.c", "-o", "library.so", "-lm"], folder)
-    if result.returncode != 0 or not (folder / "library.so").exists():
-        raise RuntimeError(
-            "The C compiler failed. Check the environment variable CC and jit_options. "
-            f"`{shlex.join(command)}` said:\n{result.stderr[-3000:]}"
-        )
+        with on_all_ranks(self._comm):
+            return load(cached_folder(self._cache, name, store))

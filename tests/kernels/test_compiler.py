@@ -1,7 +1,8 @@
 """The compiler and its cache survive faults."""
 
 import os
-import shutil
+import platform
+import shlex
 import signal
 import subprocess
 import time
@@ -124,7 +125,9 @@ def test_any_vector_width(lanes):
 def exercise_kernels():
     del os.environ["LD_PRELOAD"]  # the compiler would crawl under it
     options = {"flags": "-O1 -g -fsanitize=address,undefined -fno-sanitize-recover=all"}
-    storages = [None, dh.laws.gas_storage(1), lambda p: p**3, dh.laws.storage(1)]
+    even, uneven = (dh.laws.table(x, [0, 1, 3]) for x in ([0.2, 0.4, 0.6], [0.2, 0.3, 0.6]))
+    general = lambda p: p**3 + even(p) + uneven(p) + ufl.ln(1 + ufl.exp(p)) ** 1.3  # noqa: E731
+    storages = [None, dh.laws.gas_storage(1), general, dh.laws.storage(1)]
     for cell, R, elimination in zip(
         CELLS, storages, ["auto", "nested", "flux", "auto"], strict=True
     ):
@@ -140,9 +143,12 @@ def exercise_kernels():
 
 @pytest.mark.serial
 def test_kernels_are_clean_under_sanitizers():
+    compiler = shlex.split(os.environ.get("CC") or "cc")
+    is_clang = "clang" in subprocess.check_output([*compiler, "--version"], text=True)
+    sanitizer = f"libclang_rt.asan-{platform.machine()}.so" if is_clang else "libasan.so"
     runtimes = [
-        subprocess.check_output([shutil.which("cc"), f"-print-file-name={name}"], text=True).strip()
-        for name in ("libasan.so", "libstdc++.so.6")
+        subprocess.check_output([*compiler, f"-print-file-name={name}"], text=True).strip()
+        for name in (sanitizer, "libstdc++.so.6")
     ]
     if not os.path.isabs(runtimes[0]):
         pytest.skip("the compiler has no shared AddressSanitizer")
