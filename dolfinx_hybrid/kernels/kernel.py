@@ -132,14 +132,14 @@ class Kernel:
     ) -> None:
         self._library = compiler.library(kernel_source(law, elimination, tables))
         check_layout(self._library)
-        self._num_points, self._num_multipliers = len(tables.weights), tables.num_multipliers
+        self._tables = tables
 
     def measure(
         self, size: int, coordinates: np.ndarray, nodes: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """The quadrature weights [point, cell], and the sign of each cell's Jacobian."""
         task = Task(size, len(nodes), _address(coordinates), _address(nodes, np.int32))
-        weights, orientation = np.ones((self._num_points, len(nodes))), np.ones(len(nodes))
+        weights, orientation = np.ones((len(self._tables.weights), len(nodes))), np.ones(len(nodes))
         self._library.measure(ctypes.byref(task), weights.ctypes, orientation.ctypes)
         weights[:, size:] = weights[:, size - 1 : size]
         return weights, orientation
@@ -160,7 +160,7 @@ class Kernel:
         size, columns = cells.size, cells.slots.shape[1]
         state, matrices = np.empty(point.cells.shape), np.empty((size, columns, columns))
         sums = np.zeros((len(point.high), SUMS))
-        with _task(cells, point, regularisation) as task:
+        with _task(self._tables, cells, point, regularisation) as task:
             task.solve = solve
             task.diagonal = _address(diagonal) if solve == Solve.RELAXED else None
             task.state, task.matrices, task.sums = map(_address, (state, matrices, sums))
@@ -176,16 +176,19 @@ class Kernel:
 
         They are the same for all eliminations, and mean something only where `eliminate` succeeds.
         """
-        n, m = len(point.cells), self._num_multipliers
+        n, m = len(point.cells), self._tables.num_multipliers
         inverse, by_multipliers = (np.empty((len(cells.nodes), n, k)) for k in (n, m))
-        with _task(cells, point, regularisation) as task:
+        with _task(self._tables, cells, point, regularisation) as task:
             self._library.differentiate(ctypes.byref(task), inverse.ctypes, by_multipliers.ctypes)
         return LocalDerivatives(inverse[: cells.size], by_multipliers[: cells.size])
 
 
 @contextlib.contextmanager
-def _task(cells: Cells, point: Point, r: Regularisation) -> Iterator[Task]:
+def _task(tables: Tables, cells: Cells, point: Point, r: Regularisation) -> Iterator[Task]:
     """The kernel's input. The arrays that it points into live as long as the context."""
+    rows = len(point.cells), len(np.atleast_2d(cells.source))
+    if rows != (tables.num_fluxes + tables.num_pressures, tables.num_pressures):
+        raise ValueError(f"The state and the source have {rows} rows, which fit another element.")
     values = (cells.source, r.added_resistance, r.flux_exponent, *cells.parameters)
     arrays, fields = zip(*map(_field, values), strict=True)
     yield Task(

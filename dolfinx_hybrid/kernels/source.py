@@ -8,16 +8,22 @@ import numpy as np
 
 from dolfinx_hybrid.kernels.graph import Node
 from dolfinx_hybrid.kernels.interface import layout_source
-from dolfinx_hybrid.kernels.law import Elimination, Law
+from dolfinx_hybrid.kernels.law import Elimination, Law, Storage
 from dolfinx_hybrid.kernels.printing import c_function
 from dolfinx_hybrid.kernels.tables import Tables
 
 
 def kernel_source(law: Law, elimination: Elimination, tables: Tables) -> str:
     """One self-contained C file. It holds numbers and our own names, and no text of the user's."""
+    if tables.flux_degree > 1 and elimination != Elimination.COUPLED:
+        raise ValueError(
+            f'elimination="{elimination.name.lower()}" needs degree=1. Use "auto" or "coupled".'
+        )
+    is_root = law.storage == Storage.ROOT  # whose closed form needs p constant in the cell
     sizes = {
         "TDIM": tables.dim,
         "GDIM": law.dim,
+        "FACETS": tables.num_facets,
         "FLUXES": tables.num_fluxes,
         "PRESSURES": tables.num_pressures,
         "MULTIPLIERS": tables.num_multipliers,
@@ -25,7 +31,7 @@ def kernel_source(law: Law, elimination: Elimination, tables: Tables) -> str:
         "NODES": tables.geometry.dim,
         "AFFINE_CELL": tables.is_affine,
         "PARAMETERS": len(law.parameters),
-        "STORAGE": law.storage,
+        "STORAGE": Storage.GENERAL if is_root and tables.flux_degree > 1 else law.storage,
         "G_USES_P": law.depends_on_p,
         "G_IS_LINEAR": law.has_linear_G,
         "G_BENDS_WITH_U": law.bends_with_u,
@@ -36,6 +42,8 @@ def kernel_source(law: Law, elimination: Elimination, tables: Tables) -> str:
     arrays = {
         "WEIGHT": tables.weights,
         "FLUX_BASIS": tables.flux_basis,
+        "PRESSURE_BASIS": tables.pressure_basis,
+        "DIVERGENCE": tables.divergence,
         "GEOMETRY_GRADIENT": tables.geometry_gradient,
     }
     resistance = {f"g->{name}[{i}]": node for name, nodes in _parts(law) for i, node in nodes}

@@ -1,17 +1,51 @@
 /* The geometry and data of a batch of cells. */
 
+typedef union {
+  struct {
+    vec flux[FLUXES], p[PRESSURES];
+  };
+  vec all[UNKNOWNS];
+} State;
+
+/* C(p), the integrals of R against the pressure basis, and their derivatives. */
 typedef struct {
-  vec basis[POINTS][FLUXES][GDIM]; /* of unit outward flux */
+  vec value[PRESSURES], slope[PRESSURES][PRESSURES];
+} Stored;
+
+typedef struct {
+  vec basis[POINTS][FLUXES][GDIM];
   vec dx[POINTS];
   vec orientation;
   vec data[POINTS][PARAMETERS + 1];
   int is_uniform; /* whether the data are the same at all points */
-  vec source, added_resistance;
-  vec storage[2];           /* the coefficients of a closed form */
+  vec source[PRESSURES], added_resistance;
+  Stored storage;            /* the coefficients of a closed form */
   vec level_high, level_low; /* the first facet's multiplier */
   vec rise[MULTIPLIERS];     /* each multiplier above that one */
   vec given_p, given_gap;    /* where p is global: p, and the level above it */
 } Cell;
+
+INLINE double pressure_basis(int q, int i) { return PRESSURES == 1 ? 1 : PRESSURE_BASIS[q][i]; }
+
+/* B: the integral of pressure function i times the divergence of flux function e, on any cell. */
+INLINE double divergence(int e, int i) { return PRESSURES == 1 ? 1 : DIVERGENCE[e][i]; }
+
+/* By differences, so that a constant is exact. */
+INLINE vec pressure_at(int q, const vec *p)
+{
+  vec variation = {0};
+  UNROLL(i, PRESSURES - 1) variation += pressure_basis(q, i + 1) * (p[i + 1] - p[0]);
+  return PRESSURES == 1 ? p[0] : p[0] + variation;
+}
+
+/* sum += B flux. At degree 1 that is the net outflow. */
+INLINE void add_divergence(const vec *flux, int stride, vec *sum)
+{
+  vec total[PRESSURES];
+  UNROLL(i, PRESSURES) total[i] = sum[i];
+  EACH(e, FLUXES) UNROLL(i, PRESSURES) total[i] += divergence(e, i) * flux[e * stride];
+  UNROLL(i, PRESSURES) sum[i] = total[i];
+}
 
 INLINE vec field_at(const Field *field, int64_t first, int point)
 {
@@ -54,7 +88,7 @@ APART void load_geometry(const Task *task, int64_t first, Cell *restrict cell)
       UNROLL(i, GDIM) UNROLL(k, TDIM) J[i][k] *= piola;
     }
     cell->dx[q] = size * WEIGHT[q];
-    UNROLL(e, FLUXES) UNROLL(i, GDIM) {
+    EACH(e, FLUXES) UNROLL(i, GDIM) {
       vec w = J[i][0] * FLUX_BASIS[q][e][0];
       UNROLL(k, TDIM - 1) w += J[i][k + 1] * FLUX_BASIS[q][e][k + 1];
       cell->basis[q][e][i] = w;
@@ -64,10 +98,10 @@ APART void load_geometry(const Task *task, int64_t first, Cell *restrict cell)
 
 INLINE void load_data(const Task *task, int64_t first, Cell *restrict cell)
 {
-  LOOP(k, PARAMETERS) UNROLL(q, POINTS) cell->data[q][k] = field_at(task->parameters + k, first, q);
+  LOOP(k, PARAMETERS) EACH(q, POINTS) cell->data[q][k] = field_at(task->parameters + k, first, q);
   cell->is_uniform = 1;
   LOOP(k, PARAMETERS) cell->is_uniform &= task->parameters[k].point_stride == 0;
-  cell->source = field_at(&task->source, first, 0);
+  EACH(i, PRESSURES) cell->source[i] = field_at(&task->source, first, i);
   cell->added_resistance = field_at(&task->added_resistance, first, 0);
 
   /* Differences come first and are exact, so no level of pressure costs the fluxes any digits. */
@@ -79,7 +113,7 @@ INLINE void load_data(const Task *task, int64_t first, Cell *restrict cell)
   }
   cell->level_high = high[0];
   cell->level_low = low[0];
-  UNROLL(e, MULTIPLIERS) cell->rise[e] = (high[e] - high[0]) + (low[e] - low[0]);
+  EACH(e, MULTIPLIERS) cell->rise[e] = (high[e] - high[0]) + (low[e] - low[0]);
   cell->given_p = high[n - 1] + low[n - 1];
   cell->given_gap = (high[0] - high[n - 1]) + (low[0] - low[n - 1]);
 }

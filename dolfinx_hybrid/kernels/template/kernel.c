@@ -1,17 +1,24 @@
-/* Eliminates each cell's unknowns. With w_e the basis function of unit outward flux through e:
+/* Eliminates each cell's unknowns: the fluxes in u = sum_e u_e w_e, and p at its nodes.
  *
- *     momentum, each facet e:   int G(u, p) . w_e - p + mu_e = 0
- *     mass:                     int R(p) + sum_e u_e - int f = 0
+ *     momentum, each flux function w_e:   int G(u, p) . w_e - int p div w_e + mu_e = 0
+ *     mass, each pressure function q_i:   int R(p) q_i + int q_i div u - int f q_i = 0
+ *
+ * Facet fluxes come first: u_e is the integral of u . n times the function of multiplier mu_e.
+ * The interior fluxes have no mu_e. The q_i sum to one, as do the multiplier functions of a facet.
+ * At degree 1, u_e is the outflow through facet e, and int p div w_e = p.
  *
  * source.py pastes the includes in. generated.h holds the sizes, the tables, law_G and law_R.
  */
 #include "simd.h"
 #include "generated.h"
 #include "interface.h"
+#include "dense.h"
 #include "cell.h"
 #include "resistance.h"
 #include "storage.h"
 #include "step.h"
+#include "search.h"
+#include "balance.h"
 #include "newton.h"
 
 typedef union {
@@ -21,37 +28,40 @@ typedef union {
 typedef double Sums __attribute__((vector_size(8 * SUMS), aligned(8)));
 
 /* Add the cells' share of the global residual, which is minus the outward fluxes, and write its
- * Jacobian. Where p is global, it and the mass balance make one more column and row. */
+ * Jacobian. Where p is global (degree 1), it and the mass balance make one more column and row. */
 INLINE void condense(Task *task, int64_t first, const Cell *cell, const State *at,
                      const Linearisation *now)
 {
   const int given = P_IS_GLOBAL, n = COLUMNS;
-  Lanes matrix[(MULTIPLIERS + 1) * (MULTIPLIERS + 1)], sums[MULTIPLIERS + 1][SUMS];
-  const vec compliance = given ? splat(0) : 1 / (now->conductance + now->stored.slope);
-  const vec force = force_noise(cell), mass = mass_noise(cell, now, at->p);
-  vec inflow[FLUXES], balance = now->mass, flow = {0}, noise = mass, spill = {0};
-  LOOP(f, FLUXES) {
-    inflow[f] = splat(0);
-    spill += now->inverse[f][f] * (0.1 / FLUXES); /* a thin cell's round-off reaches all facets */
-    UNROLL(e, FLUXES) inflow[f] += now->inverse[e][f];
-  }
+  const Response *response = &now->response;
+  LARGE Lanes matrix[(MULTIPLIERS + 1) * (MULTIPLIERS + 1)], sums[MULTIPLIERS + 1][SUMS];
+  LARGE vec inflow[MULTIPLIERS][PRESSURES];
+  const vec force = force_noise(cell), mass = mass_noise(cell, &now->stored, at->p);
+  /* The round-off of a thin cell reaches all its facets. */
+  const vec spill = absolute_trace(FLUXES, now->inverse) * (0.1 / FLUXES);
+  vec balance = now->mass[0], flow = {0}, noise = mass;
+  LOOP(f, MULTIPLIERS) inflow_from(now, f, inflow[f]);
   LOOP(e, MULTIPLIERS) {
-    const vec flux = at->flux[e] + now->step.flux[e], share = now->outflow[e] * compliance;
-    UNROLL(f, MULTIPLIERS) matrix[e * n + f].all = now->inverse[e][f] - share * inflow[f];
+    const vec flux = at->flux[e] + now->step.flux[e];
+    vec share[PRESSURES];
+    share_of(now, e, share);
+    EACH(f, MULTIPLIERS)
+    matrix[e * n + f].all = now->inverse[e][f] - dot(PRESSURES, share, inflow[f]);
     sums[e][RESIDUAL].all = -flux;
     flow += sums[e][FLOW].all = vabs(is_relaxed(task) ? at->flux[e] : flux);
     sums[e][DIAGONAL].all = vabs(matrix[e * n + e].all);
     /* Storage absorbs most of its own round-off, but no flux far below that means anything. */
-    sums[e][NOISE].all = force * (now->inverse[e][e] + spill) + mass * (vabs(share) + 1e-4);
-    noise += sums[e][NOISE].all;
+    const vec unabsorbed = (largest(PRESSURES, share) + 1e-4) * (1. / PRESSURES);
+    noise += sums[e][NOISE].all = force * (now->inverse[e][e] + spill) + mass * unabsorbed;
     if (given) {
-      matrix[e * n + MULTIPLIERS].all = -now->outflow[e];
-      matrix[MULTIPLIERS * n + e].all = -inflow[e];
+      matrix[e * n + MULTIPLIERS].all = -response->outflow[e][0];
+      matrix[MULTIPLIERS * n + e].all = -inflow[e][0];
       balance += now->step.flux[e];
     }
   }
   if (given) {
-    const vec diagonal = now->conductance + vmin(now->stored.slope, 1e30 * now->conductance);
+    const vec conductance = response->conductance[0][0];
+    const vec diagonal = conductance + vmin(response->storage_slope, 1e30 * conductance);
     sums[MULTIPLIERS][RESIDUAL].all = balance;
     sums[MULTIPLIERS][FLOW].all = flow;
     sums[MULTIPLIERS][DIAGONAL].all = matrix[n * n - 1].all = diagonal;
@@ -63,8 +73,8 @@ INLINE void condense(Task *task, int64_t first, const Cell *cell, const State *a
   double *restrict cell_matrices = task->matrices + first * n * n;
   LOOP(l, filled) {
     double *cell_matrix = cell_matrices + l * n * n;
-    UNROLL(k, COLUMNS * COLUMNS) cell_matrix[k] = matrix[k].lane[l];
-    UNROLL(e, COLUMNS) {
+    EACH(k, COLUMNS * COLUMNS) cell_matrix[k] = matrix[k].lane[l];
+    EACH(e, COLUMNS) {
       const Lanes *s = sums[e];
       const Sums own = {s[0].lane[l], s[1].lane[l], s[2].lane[l], s[3].lane[l]};
       totals[slots[l * n + e]] += own;
@@ -80,11 +90,11 @@ INLINE void prefetch(const void *from, int bytes)
 /* A batch streams through more arrays than the CPU follows by itself. */
 INLINE void prefetch_batch(const Task *task, int64_t first)
 {
-  if (first >= task->cells) return;
+  if (first >= task->cells || PRESSURES > 1) return; /* large cells are bound by arithmetic */
   prefetch(task->nodes + first * NODES, sizeof(int32_t[LANES][NODES]));
   prefetch(task->slots + first * COLUMNS, sizeof(int32_t[LANES][COLUMNS]));
   prefetch(task->matrices + first * COLUMNS * COLUMNS, sizeof(vec[COLUMNS][COLUMNS]));
-  UNROLL(e, UNKNOWNS) {
+  EACH(e, UNKNOWNS) {
     prefetch(task->start + e * task->stride + first, sizeof(vec));
     prefetch(task->state + e * task->stride + first, sizeof(vec));
   }
@@ -97,8 +107,7 @@ APART void load_batch(const Task *task, int64_t first, Cell *restrict cell, Stat
   load_geometry(task, first, cell);
   load_data(task, first, cell);
   prepare_storage(cell);
-  UNROLL(e, FLUXES) at->flux[e] = load(task->start + e * task->stride + first);
-  at->p = load(task->start + FLUXES * task->stride + first);
+  EACH(k, UNKNOWNS) at->all[k] = load(task->start + k * task->stride + first);
 }
 
 /* Stops at the first cell that fails. */
@@ -107,12 +116,12 @@ void eliminate(Task *task)
   mask unsymmetric = {0};
   task->failure = 0;
   for (int64_t first = 0; first < task->cells; first += LANES) {
-    Cell cell;
+    LARGE Cell cell;
     State at;
-    Linearisation now;
+    LARGE Linearisation now;
     prefetch_batch(task, first + 2 * LANES);
     load_batch(task, first, &cell, &at);
-    if (P_IS_GLOBAL) at.p = cell.given_p;
+    if (P_IS_GLOBAL) at.p[0] = cell.given_p;
 
     const mask failure = solve_cells(task, first, &cell, &at, &now);
     if (any(failure != 0))
@@ -126,9 +135,8 @@ void eliminate(Task *task)
     condense(task, first, &cell, &at, &now);
 
     const int solved = IS_LINEAR || !(task->solve == LINEARISED || is_relaxed(task));
-    UNROLL(e, FLUXES)
-    store(task->state + e * task->stride + first, at.flux[e] + (double)solved * now.step.flux[e]);
-    store(task->state + FLUXES * task->stride + first, at.p + (double)solved * now.step.p);
+    EACH(k, UNKNOWNS)
+    store(task->state + k * task->stride + first, at.all[k] + (double)solved * now.step.all[k]);
   }
   task->unsymmetric = any(unsymmetric);
 }
@@ -138,24 +146,27 @@ void eliminate(Task *task)
 void differentiate(const Task *task, double *inverses, double *couplings)
 {
   for (int64_t first = 0; first < task->cells; first += LANES) {
-    Cell cell;
+    LARGE Cell cell;
     State at;
-    Linearisation now;
-    Lanes inverse[UNKNOWNS][UNKNOWNS];
+    LARGE Linearisation now;
     load_batch(task, first, &cell, &at);
     linearise(task, &cell, &at, &task->at_start, 0, &now);
-    const vec compliance = 1 / (now.conductance + now.stored.slope);
+    if (P_IS_GLOBAL)
+      now.compliance[0][0] = 1 / (now.response.conductance[0][0] + now.response.storage_slope);
     LOOP(f, UNKNOWNS) {
-      vec dp = f < FLUXES ? splat(0) : compliance;
-      if (f < FLUXES) LOOP(e, FLUXES) dp -= compliance * now.inverse[e][f];
-      inverse[FLUXES][f].all = dp;
-      LOOP(e, FLUXES)
-      inverse[e][f].all = (f < FLUXES ? now.inverse[e][f] : splat(0)) + now.outflow[e] * dp;
-    }
-    LOOP(l, LANES) LOOP(e, UNKNOWNS) {
-      const int64_t row = (first + l) * UNKNOWNS + e;
-      LOOP(f, UNKNOWNS) inverses[row * UNKNOWNS + f] = inverse[e][f].lane[l];
-      LOOP(f, MULTIPLIERS) couplings[row * MULTIPLIERS + f] = e == f;
+      vec right[PRESSURES], dp[PRESSURES];
+      if (f < FLUXES) inflow_from(&now, f, right);
+      LOOP(i, PRESSURES) right[i] = f < FLUXES ? -right[i] : splat(f == FLUXES + i);
+      LOOP(i, PRESSURES) dp[i] = dot(PRESSURES, now.compliance[i], right);
+      LOOP(e, UNKNOWNS) {
+        Lanes entry = {e < FLUXES ? dot(PRESSURES, now.response.outflow[e], dp) : dp[e - FLUXES]};
+        if (e < FLUXES && f < FLUXES) entry.all += now.inverse[e][f];
+        LOOP(l, LANES) {
+          const int64_t row = (first + l) * UNKNOWNS + e;
+          inverses[row * UNKNOWNS + f] = entry.lane[l];
+          if (f < MULTIPLIERS) couplings[row * MULTIPLIERS + f] = e == f;
+        }
+      }
     }
   }
 }
@@ -164,7 +175,7 @@ void differentiate(const Task *task, double *inverses, double *couplings)
 void measure(const Task *task, double *weights, double *orientation)
 {
   for (int64_t first = 0; first < task->cells; first += LANES) {
-    Cell cell;
+    LARGE Cell cell;
     load_geometry(task, first, &cell);
     LOOP(q, POINTS) store(weights + q * task->stride + first, cell.dx[q]);
     store(orientation + first, cell.orientation);

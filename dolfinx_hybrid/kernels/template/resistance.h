@@ -1,8 +1,8 @@
 /* The integrals of G against the flux basis, and their derivatives. */
 
-typedef struct {
-  vec value[FLUXES], du[FLUXES][FLUXES], dp[FLUXES];
-} Momentum;
+/* The side of the square blocks in which the Jacobian is summed, each in registers. */
+#define BLOCK (PRESSURES == 1 ? FLUXES : FLUXES % 4 ? 3 : 4)
+_Static_assert(FLUXES % BLOCK == 0, "the blocks must tile the Jacobian");
 
 /* Orthonormal, and parallel to no coordinate plane, on which a law might have a kink. */
 #if GDIM == 2
@@ -43,7 +43,7 @@ INLINE vec flux_at(const Cell *cell, int q, const vec *flux, vec *u)
   vec speed2 = {0};
   UNROLL(i, GDIM) {
     u[i] = flux[0] * cell->basis[q][0][i];
-    UNROLL(e, FLUXES - 1) u[i] += flux[e + 1] * cell->basis[q][e + 1][i];
+    EACH(e, FLUXES - 1) u[i] += flux[e + 1] * cell->basis[q][e + 1][i];
     speed2 += u[i] * u[i];
   }
   return speed2;
@@ -59,63 +59,86 @@ INLINE vec checksum(const Resistance *g)
 }
 
 /* Regularises G at the points that are slower than sqrt(rest2), or at which it is not finite. */
-APART void regularise_at_rest(const Cell *cell, const vec *flux, vec p, vec rest2, double tiny,
+APART void regularise_at_rest(const Cell *cell, const State *at, vec rest2, double tiny,
                               Resistance *g)
 {
   mask differs = ~(rest2 > 0) | -!cell->is_uniform;
-  UNROLL(e, FLUXES) differs |= flux[e] != 0;
+  EACH(e, FLUXES) differs |= at->flux[e] != 0;
+  if (G_USES_P) EACH(i, PRESSURES - 1) differs |= at->p[i + 1] != at->p[0];
   LOOP(q, POINTS) {
     if (q > 0 && !any(differs)) { /* as in a cold start: one point stands for all */
       g[q] = g[0];
       continue;
     }
     vec u[GDIM];
-    const mask singular = (flux_at(cell, q, flux, u) < rest2) | ~is_finite(checksum(g + q));
-    if (any(singular)) slope_near_rest(cell->data[q], u, p, vsqrt(rest2), tiny, singular, g + q);
+    const mask singular = (flux_at(cell, q, at->flux, u) < rest2) | ~is_finite(checksum(g + q));
+    if (any(singular))
+      slope_near_rest(cell->data[q], u, pressure_at(q, at->p), vsqrt(rest2), tiny, singular, g + q);
   }
 }
 
-/* The law has a short loop of its own, in which the CPU overlaps its roots and divisions. */
-INLINE void integrate_G(const Cell *cell, const vec *flux, vec p, double rest_speed, double tiny,
-                        Momentum *out)
+/* value[e] = int G . w_e, and its derivatives. Of a symmetric du only the lower triangle is set.
+ * The law has a short loop of its own, in which the CPU overlaps its roots and divisions. */
+INLINE void integrate_G(const Cell *cell, const State *at, double rest_speed, double tiny,
+                        vec value[FLUXES], vec du[FLUXES][FLUXES], vec dp[FLUXES][PRESSURES])
 {
-  Resistance g[POINTS];
-  vec u[POINTS][GDIM], slowest = splat(INFINITE), fastest = {0}, total = {0};
+  LARGE Resistance g[POINTS];
+  LARGE vec u[POINTS][GDIM], rows[POINTS][BLOCK][GDIM];
+  vec slowest = splat(INFINITE), fastest = {0}, total = {0};
   LOOP(q, POINTS) {
-    const vec speed2 = flux_at(cell, q, flux, u[q]);
-    law_G(cell->data[q], u[q], p, g + q);
+    const vec speed2 = flux_at(cell, q, at->flux, u[q]);
+    law_G(cell->data[q], u[q], pressure_at(q, at->p), g + q);
     slowest = vmin(slowest, speed2), fastest = vmax(fastest, speed2);
     total += checksum(g + q);
   }
   const vec rest2 = vmax(splat(rest_speed * rest_speed), 1e-20 * fastest);
   if (!G_IS_LINEAR && any((slowest < rest2) | ~is_finite(total)))
-    regularise_at_rest(cell, flux, p, rest2, tiny, g);
+    regularise_at_rest(cell, at, rest2, tiny, g);
 
-  UNROLL(e, FLUXES) {
-    out->value[e] = out->dp[e] = splat(0);
-    UNROLL(f, FLUXES) out->du[e][f] = splat(0);
-  }
-  LOOP(q, POINTS) {
-    Resistance here = g[q];
-    if (!G_IS_LINEAR)
-      UNROLL(i, GDIM) {
-        here.value[i] += cell->added_resistance * u[q][i];
-        here.du[i * (GDIM + 1)] += cell->added_resistance;
+  if (G_USES_P) EACH(e, FLUXES) EACH(i, PRESSURES) dp[e][i] = splat(0);
+  for (int top = 0; top < FLUXES; top += BLOCK) {
+    vec sum[BLOCK], block[BLOCK][BLOCK];
+    UNROLL(e, BLOCK) {
+      sum[e] = splat(0);
+      UNROLL(f, BLOCK) block[e][f] = splat(0);
+    }
+    LOOP(q, POINTS) {
+      Resistance here = g[q];
+      if (!G_IS_LINEAR)
+        UNROLL(i, GDIM) {
+          here.value[i] += cell->added_resistance * u[q][i];
+          here.du[i * (GDIM + 1)] += cell->added_resistance;
+        }
+      UNROLL(e, BLOCK) {
+        vec test[GDIM];
+        UNROLL(i, GDIM) {
+          test[i] = cell->dx[q] * cell->basis[q][top + e][i];
+          sum[e] += test[i] * here.value[i];
+        }
+        if (G_USES_P) {
+          const vec slope = dot(GDIM, test, here.dp);
+          EACH(i, PRESSURES) dp[top + e][i] += slope * pressure_basis(q, i);
+        }
+        vec row[GDIM];
+        UNROLL(j, GDIM) {
+          row[j] = test[0] * here.du[j];
+          UNROLL(i, GDIM - 1) row[j] += test[i + 1] * here.du[(i + 1) * GDIM + j];
+          if (BLOCK < FLUXES) rows[q][e][j] = row[j];
+        }
+        UNROLL(f, BLOCK) if (f <= e || !G_IS_SYMMETRIC)
+          UNROLL(j, GDIM) block[e][f] += row[j] * cell->basis[q][top + f][j];
       }
-    UNROLL(e, FLUXES) {
-      vec test[GDIM], row[GDIM];
-      UNROLL(i, GDIM) {
-        test[i] = cell->dx[q] * cell->basis[q][e][i];
-        out->value[e] += test[i] * here.value[i];
-        if (G_USES_P) out->dp[e] += test[i] * here.dp[i];
-      }
-      UNROLL(j, GDIM) {
-        row[j] = test[0] * here.du[j];
-        UNROLL(i, GDIM - 1) row[j] += test[i + 1] * here.du[(i + 1) * GDIM + j];
-      }
-      UNROLL(f, FLUXES) if (f <= e || !G_IS_SYMMETRIC)
-        UNROLL(j, GDIM) out->du[e][f] += row[j] * cell->basis[q][f][j];
+    }
+    UNROLL(e, BLOCK) {
+      value[top + e] = sum[e];
+      UNROLL(f, BLOCK) du[top + e][top + f] = block[e][f];
+    }
+    for (int left = 0; left < (G_IS_SYMMETRIC ? top : FLUXES); left += BLOCK) {
+      if (left == top) continue;
+      UNROLL(e, BLOCK) UNROLL(f, BLOCK) block[e][f] = splat(0);
+      LOOP(q, POINTS) UNROLL(j, GDIM) UNROLL(e, BLOCK) UNROLL(f, BLOCK)
+        block[e][f] += rows[q][e][j] * cell->basis[q][left + f][j];
+      UNROLL(e, BLOCK) UNROLL(f, BLOCK) du[top + e][left + f] = block[e][f];
     }
   }
-  if (G_IS_SYMMETRIC) UNROLL(e, FLUXES) UNROLL(f, FLUXES) if (f > e) out->du[e][f] = out->du[f][e];
 }

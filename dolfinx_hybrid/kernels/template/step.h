@@ -1,18 +1,28 @@
-/* One linearisation of the cell's equations, and the Newton step that it gives. */
+/* One linearisation of the cell's equations, and the Newton step that it gives. The Jacobian is
+ *
+ *     [ A   D - B^T ]     A and D: the derivatives of int G . w by the fluxes and by p
+ *     [ B   C'      ]     B: the divergence
+ */
+
+#define IS_LINEAR (G_IS_LINEAR && STORAGE <= AFFINE_STORAGE)
+#define IS_SYMMETRIC (G_IS_SYMMETRIC && !G_USES_P)
+
+/* How the cell responds to a rise of p, at fixed multipliers. */
+typedef struct {
+  vec outflow[FLUXES][PRESSURES];        /* A^-1 (B^T - D), the fluxes that it drives */
+  vec conductance[PRESSURES][PRESSURES]; /* K = B outflow */
+  vec storage_slope;                     /* the first entry of C' */
+} Response;
 
 typedef struct {
-  vec flux[FLUXES], p;
-} State;
-
-typedef struct {
-  vec inverse[FLUXES][FLUXES]; /* of the momentum equations' Jacobian in the fluxes */
-  vec outflow[FLUXES];         /* the fluxes that a unit rise of p drives */
-  vec conductance;             /* their sum */
-  vec force[FLUXES], gap;      /* the momentum residual is force + gap */
-  vec mass;                    /* the mass residual */
+  vec inverse[FLUXES][FLUXES]; /* of A */
+  Response response;
+  vec compliance[PRESSURES][PRESSURES]; /* the inverse of K + C'; zero where p is global */
+  vec force[FLUXES], gap[PRESSURES];    /* the momentum residual is force + B^T gap */
+  vec mass[PRESSURES];                  /* the mass residual */
   Stored stored;
   State step;
-  vec energy, step_energy; /* of the fluxes and of their step, in the Jacobian's norm */
+  vec energy, step_energy; /* of the fluxes and of their step, in the norm of A */
   mask failure, unsymmetric;
 } Linearisation;
 
@@ -22,126 +32,162 @@ typedef struct {
   vec resistance[MULTIPLIERS], predicted[MULTIPLIERS];
 } Robin;
 
-/* Gauss-Jordan. A monotone law gives a positive matrix, which needs no pivoting. */
-INLINE mask invert(vec a[FLUXES][FLUXES])
-{
-  mask positive = ~(mask){0};
-  UNROLL(k, FLUXES) {
-    positive &= a[k][k] > 0;
-    const vec scale = 1 / a[k][k];
-    a[k][k] = splat(1);
-    UNROLL(j, FLUXES) a[k][j] *= scale;
-    UNROLL(i, FLUXES) if (i != k) {
-      const vec factor = a[i][k];
-      a[i][k] = splat(0);
-      UNROLL(j, FLUXES) a[i][j] -= factor * a[k][j];
-    }
-  }
-  return positive;
-}
-
 INLINE mask fail_where(mask here, int failure, mask otherwise)
 {
   return (here & failure) | (~here & otherwise);
 }
 
+/* Entry e of (B^T p). */
+INLINE vec pressure_force(int e, const vec *p)
+{
+  vec sum = divergence(e, 0) * p[0];
+  UNROLL(i, PRESSURES - 1) sum += divergence(e, i + 1) * p[i + 1];
+  return sum;
+}
+
+/* From out->inverse and out->stored, sets out->response and out->compliance. */
+INLINE void eliminate_fluxes(const vec D[FLUXES][PRESSURES], Linearisation *out)
+{
+  Response *r = &out->response;
+  EACH(e, FLUXES) {
+    vec row[PRESSURES];
+    UNROLL(i, PRESSURES) row[i] = splat(0);
+    EACH(f, FLUXES) UNROLL(i, PRESSURES)
+      row[i] += G_USES_P ? out->inverse[e][f] * (divergence(f, i) - D[f][i])
+                         : out->inverse[e][f] * divergence(f, i);
+    UNROLL(i, PRESSURES) r->outflow[e][i] = row[i];
+  }
+  EACH(j, PRESSURES) {
+    vec column[PRESSURES];
+    UNROLL(i, PRESSURES) column[i] = splat(0);
+    add_divergence(&r->outflow[0][0] + j, PRESSURES, column);
+    EACH(i, PRESSURES) {
+      r->conductance[i][j] = column[i];
+      out->compliance[i][j] = P_IS_GLOBAL ? splat(0) : column[i] + out->stored.slope[i][j];
+    }
+  }
+  r->storage_slope = out->stored.slope[0][0];
+  if (!P_IS_GLOBAL) invert(PRESSURES, IS_SYMMETRIC, out->compliance);
+}
+
 APART void linearise(const Task *task, const Cell *cell, const State *at, const Cutoff *cutoff,
                      const Robin *robin, Linearisation *restrict out)
 {
-  Momentum m;
-  integrate_G(cell, at->flux, at->p, cutoff->speed, task->later.speed, &m);
-  vec total = {0}, trace = {0}, skew = {0}, energy = {0}, outflow = {0};
-  UNROLL(e, FLUXES) {
-    vec row = {0};
-    UNROLL(f, FLUXES) {
-      row += m.du[e][f] * at->flux[f];
-      if (f < e && !G_IS_SYMMETRIC) skew += vabs(m.du[e][f] - m.du[f][e]);
+  LARGE vec D[FLUXES][PRESSURES];
+  vec(*A)[FLUXES] = out->inverse, *force = out->force, *gap = out->gap;
+  integrate_G(cell, at, cutoff->speed, task->later.speed, force, A, D);
+  vec total = {0}, trace = {0}, skew = {0}, energy = {0};
+  EACH(e, FLUXES) {
+    vec row = A[e][e] * at->flux[e];
+    EACH(f, e) {
+      row += (A[e][f] + (G_IS_SYMMETRIC ? A[e][f] : A[f][e])) * at->flux[f];
+      if (!G_IS_SYMMETRIC) skew += vabs(A[e][f] - A[f][e]);
     }
     energy += row * at->flux[e];
-    trace += m.du[e][e];
-    total += m.value[e];
-    outflow += at->flux[e];
+    trace += A[e][e];
+    total += force[e];
   }
   out->energy = energy;
   out->unsymmetric = skew > 1e-12 * trace;
   if (robin)
-    UNROLL(e, MULTIPLIERS) {
-      m.value[e] += robin->resistance[e] * (at->flux[e] - robin->predicted[e]);
-      m.du[e][e] += robin->resistance[e];
+    EACH(e, MULTIPLIERS) {
+      force[e] += robin->resistance[e] * (at->flux[e] - robin->predicted[e]);
+      A[e][e] += robin->resistance[e];
     }
-  const mask positive = invert(m.du);
+  EACH(e, MULTIPLIERS) force[e] += cell->rise[e];
+  const mask positive = invert(FLUXES, G_IS_SYMMETRIC, A);
+  const Stored *c = &out->stored;
+  stored(cell, at->p, cutoff->pressure, &out->stored);
+  eliminate_fluxes(D, out);
 
   /* p moves to the level and then by `rise`. Solving for that keeps the level out of the sums. */
   const int given = P_IS_GLOBAL;
-  const vec gap = given ? cell->given_gap : (cell->level_high - at->p) + cell->level_low;
-  const Stored c = stored(cell, at->p, cutoff->pressure);
-  const vec mass = c.value + outflow - cell->source;
-  vec force[FLUXES], step[FLUXES], driven[FLUXES], conductance = {0}, lack = -mass;
-  UNROLL(e, FLUXES) out->force[e] = force[e] = m.value[e] + cell->rise[e];
-  UNROLL(e, FLUXES) {
-    step[e] = driven[e] = splat(0);
-    UNROLL(f, FLUXES) {
-      out->inverse[e][f] = m.du[e][f];
-      step[e] -= m.du[e][f] * (G_USES_P ? force[f] + m.dp[f] * gap : force[f]);
-      driven[e] += G_USES_P ? m.du[e][f] * (1 - m.dp[f]) : m.du[e][f];
-    }
-    out->outflow[e] = driven[e];
-    conductance += driven[e];
-    lack -= step[e];
+  const Response *r = &out->response;
+  vec *step = out->step.flux, *dp = out->step.p, shifted[FLUXES], excess[PRESSURES];
+  EACH(i, PRESSURES) {
+    gap[i] = given ? cell->given_gap : (cell->level_high - at->p[i]) + cell->level_low;
+    out->mass[i] = c->value[i] - cell->source[i];
   }
-  const vec compliance = 1 / (conductance + c.slope);
-  const vec rise = given ? -gap : (lack - c.slope * gap) * compliance;
-  const vec dp = given ? splat(0) : (lack + conductance * gap) * compliance;
-  vec step_energy = {0};
-  UNROLL(e, FLUXES) {
-    out->step.flux[e] = step[e] += driven[e] * rise;
-    step_energy -= step[e] * (G_USES_P ? force[e] - rise + m.dp[e] * dp : force[e] - rise);
+  add_divergence(at->flux, 1, out->mass);
+  /* Where p is near the level already, it stays. The force then vanishes at the solution, and so
+   * does the error that the inverse of a thin cell's A adds to the step. */
+  if (!IS_LINEAR) {
+    const mask is_near = largest(PRESSURES, gap) <= 4 * largest(FLUXES, force);
+    EACH(e, FLUXES) force[e] += pick(is_near, pressure_force(e, gap), splat(0));
+    EACH(i, PRESSURES) gap[i] = pick(is_near, splat(0), gap[i]);
   }
-  out->step.p = dp;
-  out->step_energy = step_energy;
-  out->conductance = conductance;
-  out->gap = gap;
-  out->mass = mass;
-  out->stored = c;
+  EACH(e, FLUXES) shifted[e] = G_USES_P ? force[e] + dot(PRESSURES, D[e], gap) : force[e];
+  EACH(e, FLUXES) step[e] = -dot(FLUXES, A[e], shifted);
+  EACH(i, PRESSURES) excess[i] = out->mass[i];
+  add_divergence(step, 1, excess);
 
-  mask failure = ~is_finite(step_energy + dp) & G_NOT_FINITE;
-  failure = fail_where(c.slope < -1e-12 * vabs(conductance), R_NOT_MONOTONE, failure);
+  vec for_rise[PRESSURES], for_dp[PRESSURES], rise[PRESSURES], step_energy = {0};
+  EACH(i, PRESSURES) {
+    for_rise[i] = -excess[i] - dot(PRESSURES, c->slope[i], gap);
+    for_dp[i] = dot(PRESSURES, r->conductance[i], gap) - excess[i];
+  }
+  EACH(i, PRESSURES) {
+    rise[i] = given ? -gap[i] : dot(PRESSURES, out->compliance[i], for_rise);
+    dp[i] = given ? splat(0) : dot(PRESSURES, out->compliance[i], for_dp);
+  }
+  EACH(e, FLUXES) {
+    step[e] += dot(PRESSURES, r->outflow[e], rise);
+    const vec left = force[e] - pressure_force(e, rise);
+    step_energy -= step[e] * (G_USES_P ? left + dot(PRESSURES, D[e], dp) : left);
+  }
+  out->step_energy = step_energy;
+
+  mask falls = {0}, finite = ~(mask){0};
+  EACH(i, PRESSURES) {
+    falls |= c->slope[i][i] < -1e-12 * vabs(r->conductance[i][i]);
+    finite &= is_finite(c->value[i]);
+  }
+  mask failure = ~is_finite(step_energy + dp[0]) & G_NOT_FINITE;
+  failure = fail_where(falls, R_NOT_MONOTONE, failure);
   failure = fail_where(~positive, G_NOT_MONOTONE, failure);
   failure = fail_where(~is_finite(total + trace), G_NOT_FINITE, failure);
-  out->failure = fail_where(~is_finite(c.value), R_NOT_FINITE, failure);
+  out->failure = fail_where(~finite, R_NOT_FINITE, failure);
+}
+
+/* Column f of B A^-1: what a unit rise of multiplier f drives into the cell, at fixed p. */
+INLINE void inflow_from(const Linearisation *now, int f, vec inflow[PRESSURES])
+{
+  UNROLL(i, PRESSURES) inflow[i] = IS_SYMMETRIC ? now->response.outflow[f][i] : splat(0);
+  if (!IS_SYMMETRIC) add_divergence(&now->inverse[0][0] + f, FLUXES, inflow);
+}
+
+/* Row e of outflow (K + C')^-1: the share of a unit source that leaves as flux e. */
+INLINE void share_of(const Linearisation *now, int e, vec share[PRESSURES])
+{
+  UNROLL(j, PRESSURES) share[j] = now->response.outflow[e][0] * now->compliance[0][j];
+  EACH(i, PRESSURES - 1) UNROLL(j, PRESSURES)
+    share[j] += now->response.outflow[e][i + 1] * now->compliance[i + 1][j];
 }
 
 /* The step is a sum of terms that, in a thin cell, far exceed the fluxes. One refinement keeps
  * their round-off out of the mass balance. */
 INLINE void refine_mass_balance(Linearisation *now)
 {
-  vec excess = now->mass + now->stored.slope * now->step.p;
-  UNROLL(e, FLUXES) excess += now->step.flux[e];
-  const vec fall = excess * (1 / (now->conductance + now->stored.slope));
-  UNROLL(e, FLUXES) now->step.flux[e] -= now->outflow[e] * fall;
-  now->step.p -= fall;
+  vec excess[PRESSURES], fall[PRESSURES];
+  EACH(i, PRESSURES) excess[i] = now->mass[i] + dot(PRESSURES, now->stored.slope[i], now->step.p);
+  add_divergence(now->step.flux, 1, excess);
+  EACH(i, PRESSURES) now->step.p[i] -= fall[i] = dot(PRESSURES, now->compliance[i], excess);
+  EACH(e, FLUXES) now->step.flux[e] -= dot(PRESSURES, now->response.outflow[e], fall);
 }
 
 /* The residual, tested with a direction. For monotone laws it grows along that direction. */
 INLINE vec slope_along(const Linearisation *at, const State *direction)
 {
-  vec slope = at->mass * direction->p, outflow = {0};
-  UNROLL(e, FLUXES) {
-    slope += at->force[e] * direction->flux[e];
-    outflow += direction->flux[e];
-  }
-  return slope + at->gap * outflow;
+  vec outflow[PRESSURES];
+  UNROLL(i, PRESSURES) outflow[i] = splat(0);
+  add_divergence(direction->flux, 1, outflow);
+  return dot(PRESSURES, at->mass, direction->p) + dot(FLUXES, at->force, direction->flux) +
+         dot(PRESSURES, at->gap, outflow);
 }
 
-/* The round-off in the fluxes that comes from the sizes of force and mass. */
+/* The round-off in the momentum residual. */
 INLINE vec force_noise(const Cell *cell)
 {
-  vec size = EPSILON * vabs(cell->level_high + cell->level_low);
-  UNROLL(e, MULTIPLIERS) size = vmax(size, vabs(cell->rise[e]));
-  return EPSILON * size;
-}
-
-INLINE vec mass_noise(const Cell *cell, const Linearisation *at, vec p)
-{
-  return EPSILON * (vabs(cell->source) + vabs(at->stored.value) + vabs(at->stored.slope * p));
+  const vec level = EPSILON * vabs(cell->level_high + cell->level_low);
+  return EPSILON * vmax(level, largest(MULTIPLIERS, cell->rise));
 }

@@ -1,100 +1,90 @@
-/* C(p), the integral of R over the cell, and its inverse. */
+/* C(p), the integrals of R against the pressure basis. */
 
 #define NO_STORAGE 0
 #define AFFINE_STORAGE 1
-#define ROOT_STORAGE 2
+#define ROOT_STORAGE 2 /* at degree 1 only */
 #define GENERAL_STORAGE 3
 
-typedef struct {
-  vec value, slope;
-} Stored;
-
-APART Stored integrate_R(const Cell *cell, vec p)
+/* Where R' is not finite, takes the slope at `distance` from p, and for 0 / 0 the mean limit. */
+APART void regularise_R(const vec *data, vec p, vec distance, vec r[2])
 {
-  Stored c = {{0}, {0}};
-  LOOP(q, POINTS) {
-    vec r[2];
-    law_R(cell->data[q], p, r);
-    c.value += cell->dx[q] * r[0];
-    c.slope += cell->dx[q] * r[1];
-  }
-  return c;
-}
-
-INLINE void prepare_storage(Cell *cell)
-{
-  if (STORAGE == AFFINE_STORAGE) {
-    const Stored c = integrate_R(cell, splat(0));
-    cell->storage[0] = c.value;
-    cell->storage[1] = c.slope;
-  } else if (STORAGE == ROOT_STORAGE) {
-    cell->storage[0] = -integrate_R(cell, splat(-1)).value;
-    cell->storage[1] = integrate_R(cell, splat(1)).value;
-  }
+  vec near[3][2];
+  const vec shifts[3] = {splat(1e-280), splat(-1e-280), distance};
+  LOOP(k, 3) law_R(data, p + shifts[k], near[k]);
+  r[0] = pick(r[0] != r[0], 0.5 * (near[0][0] + near[1][0]), r[0]);
+  r[1] = pick(is_finite(r[1]), r[1], pick(is_finite(near[2][1]), near[2][1], splat(0)));
 }
 
 /* An infinite slope is replaced by the one at `rest` from p, or by one that is merely huge. */
-INLINE Stored stored(const Cell *cell, vec p, double rest)
+APART void integrate_R(const Cell *cell, const vec *p, double rest, Stored *restrict c)
 {
-  if (STORAGE == NO_STORAGE) return (Stored){{0}, {0}};
-  if (STORAGE == AFFINE_STORAGE)
-    return (Stored){cell->storage[0] + cell->storage[1] * p, cell->storage[1]};
-  if (STORAGE == ROOT_STORAGE) {
-    const vec c = pick(p < 0, cell->storage[0], cell->storage[1]), root = vsqrt(vabs(p));
-    const vec safe_root = pick(root > 1e-100, root, vsqrt(splat(rest + 1e-200)));
-    return (Stored){pick(p < 0, -c, c) * root, 0.5 * c / safe_root};
+  LARGE vec r[POINTS][2];
+  vec total = {0};
+  LOOP(q, POINTS) {
+    if (PRESSURES == 1 && q > 0 && cell->is_uniform)
+      r[q][0] = r[0][0], r[q][1] = r[0][1];
+    else
+      law_R(cell->data[q], pressure_at(q, p), r[q]);
+    total += r[q][1];
   }
-  Stored c = integrate_R(cell, p);
-  const mask steep = ~is_finite(c.slope);
-  if (any(steep)) {
-    const vec limits = integrate_R(cell, p + 1e-280).value + integrate_R(cell, p - 1e-280).value;
-    const vec slope = integrate_R(cell, p + (rest + 1e-200 + 4 * EPSILON * vabs(p))).slope;
-    c.value = pick(c.value != c.value, 0.5 * limits, c.value);
-    c.slope = pick(steep, pick(is_finite(slope), slope, splat(0)), c.slope);
+  if (STORAGE == GENERAL_STORAGE && any(~is_finite(total))) {
+    const vec distance = rest + 1e-200 + 4 * EPSILON * largest(PRESSURES, p);
+    LOOP(q, POINTS) regularise_R(cell->data[q], pressure_at(q, p), distance, r[q]);
   }
-  return c;
-}
-
-/* Halfway in the order of the doubles, so that 64 bisections find any root, however near to 0. */
-INLINE vec halfway(vec a, vec b)
-{
-  const mask i = (mask)a ^ ((mask)a >> 63 & INT64_MAX), j = (mask)b ^ ((mask)b >> 63 & INT64_MAX);
-  const mask k = (i >> 1) + (j >> 1);
-  return (vec)(k ^ (k >> 63 & INT64_MAX));
-}
-
-/* The p with C(p) + conductance (p - guess) = mass. With conductance 0, that is C's inverse.
- * The search goes no further than a function of `least_slope` would need. */
-INLINE vec invert_storage(const Cell *cell, vec mass, vec conductance, vec least_slope, vec guess,
-                          mask wanted)
-{
-  if (STORAGE == AFFINE_STORAGE)
-    return guess + (mass - stored(cell, guess, 0).value) / (cell->storage[1] + conductance);
-  if (STORAGE == ROOT_STORAGE) {
-    const vec b = mass + conductance * guess;
-    const vec c = pick(b < 0, cell->storage[0], cell->storage[1]);
-    const vec root = pick(b == 0, b, 2 * b / (c + vsqrt(c * c + 4 * conductance * vabs(b))));
-    return root * vabs(root);
-  }
-  vec p = guess, below = p, above = p, last = splat(INFINITE);
-  LOOP(iteration, 200) {
-    const Stored c = stored(cell, p, 0);
-    const vec pull = conductance * (p - guess), excess = c.value + pull - mass;
-    const mask too_high = (excess > 0) | ((excess != excess) & (p > guess));
-    if (iteration == 0) {
-      const vec reach = pick(is_finite(excess), 2 * vabs(excess) / least_slope, splat(INFINITE));
-      below = p - reach, above = p + reach;
+  EACH(i, PRESSURES) {
+    vec value = {0}, slope[PRESSURES];
+    UNROLL(j, PRESSURES) slope[j] = splat(0);
+    LOOP(q, POINTS) {
+      const vec test = cell->dx[q] * pressure_basis(q, i);
+      value += test * r[q][0];
+      UNROLL(j, PRESSURES) slope[j] += test * r[q][1] * pressure_basis(q, j);
     }
-    above = pick(too_high, p, above);
-    below = pick(too_high, below, p);
-    const vec newton = p - excess / (c.slope + conductance), middle = halfway(below, above);
-    const vec round_off = 4 * EPSILON * (vabs(mass) + (c.slope + conductance) * vabs(p));
-    wanted &= ~((vabs(excess) <= round_off) & is_finite(excess));
-    wanted &= (middle > below) & (middle < above) & ((excess == excess) | (p != guess));
-    if (!any(wanted)) break;
-    const mask trusted = (newton > below) & (newton < above) & (vabs(excess) < 0.3 * last);
-    p = pick(wanted, pick(trusted, newton, middle), p);
-    last = pick(trusted, vabs(excess), splat(INFINITE));
+    c->value[i] = value;
+    UNROLL(j, PRESSURES) c->slope[i][j] = slope[j];
   }
-  return p;
+}
+
+/* Affine: C(0) and C'. Root: -C(-1) as the value, and C(1) as the slope. */
+INLINE void prepare_storage(Cell *cell)
+{
+  vec p[PRESSURES];
+  EACH(i, PRESSURES) p[i] = splat(STORAGE == ROOT_STORAGE ? -1 : 0);
+  if (STORAGE == AFFINE_STORAGE || STORAGE == ROOT_STORAGE) integrate_R(cell, p, 0, &cell->storage);
+  if (STORAGE == ROOT_STORAGE) {
+    Stored above;
+    p[0] = splat(1);
+    integrate_R(cell, p, 0, &above);
+    cell->storage.value[0] *= -1;
+    cell->storage.slope[0][0] = above.value[0];
+  }
+}
+
+INLINE vec root_coefficient(const Cell *cell, mask negative)
+{
+  return pick(negative, cell->storage.value[0], cell->storage.slope[0][0]);
+}
+
+INLINE void stored(const Cell *cell, const vec *p, double rest, Stored *c)
+{
+  if (STORAGE == GENERAL_STORAGE) {
+    integrate_R(cell, p, rest, c);
+  } else if (STORAGE == ROOT_STORAGE) {
+    const vec factor = root_coefficient(cell, p[0] < 0), root = vsqrt(vabs(p[0]));
+    c->value[0] = pick(p[0] < 0, -factor, factor) * root;
+    c->slope[0][0] = 0.5 * factor / pick(root > 1e-100, root, vsqrt(splat(rest + 1e-200)));
+  } else {
+    const Stored *affine = &cell->storage;
+    EACH(i, PRESSURES) {
+      c->value[i] = STORAGE ? affine->value[i] + dot(PRESSURES, affine->slope[i], p) : splat(0);
+      EACH(j, PRESSURES) c->slope[i][j] = STORAGE ? affine->slope[i][j] : splat(0);
+    }
+  }
+}
+
+/* The round-off in the cell's mass balance. */
+INLINE vec mass_noise(const Cell *cell, const Stored *c, const vec *p)
+{
+  vec size = absolute_trace(PRESSURES, c->slope) * largest(PRESSURES, p);
+  EACH(i, PRESSURES) size += vabs(cell->source[i]) + vabs(c->value[i]);
+  return EPSILON * size;
 }
