@@ -2,56 +2,61 @@
 
 from functools import cached_property
 
+from mpi4py import MPI
+
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_hybrid.condensation.numbering import Numbering
-from dolfinx_hybrid.condensation.system import CondensedSystem, State
-from dolfinx_hybrid.kernels.tables import Tables
-from dolfinx_hybrid.mesh.grid import Grid
+from dolfinx_hybrid.condensation.discretisation import Discretisation
+from dolfinx_hybrid.events import timed
+from dolfinx_hybrid.mesh.points import Locator
 from dolfinx_hybrid.reconstruction.flux import FluxReconstruction
 from dolfinx_hybrid.reconstruction.pressure import PressureReconstruction
+from dolfinx_hybrid.solvers.result import Result
 from dolfinx_hybrid.spaces import Spaces
 
 
 class Fields:
-    """A problem's Functions, and its last good solution as arrays. All methods are collective.
+    """A problem's Functions, and the result that they show. All methods are collective.
 
     Attributes:
         outflows: [facet of the cell, owned cell], the outward fluxes.
-        pressures, orientation, supply: For each owned cell; the last is `int f - int R`.
+        pressures, orientation: For each owned cell.
     """
 
-    def __init__(self, grid: Grid, numbering: Numbering, tables: Tables, spaces: Spaces) -> None:
-        self.grid, self.numbering, self.tables, self.spaces = grid, numbering, tables, spaces
-        self.u = fem.Function(spaces.flux, name="flux")
-        self.p = fem.Function(spaces.pressure, name="pressure")
+    result: Result
+
+    def __init__(self, discretisation: Discretisation, spaces: Spaces) -> None:
+        self.discretisation = d = discretisation
+        self.grid, self.numbering, self.tables, self.spaces = d.grid, d.numbering, d.tables, spaces
+        with timed("SetUp"):
+            self.u = fem.Function(spaces.flux, name="flux")
+            self.p = fem.Function(spaces.pressure, name="pressure")
+        self.locator = Locator(d.grid)
         self._multiplier: fem.Function | None = None
 
-    def update(self, system: CondensedSystem, state: State) -> None:
-        """Take this solution."""
-        owned, data = slice(self.grid.num_cells), system.data
-        self._by_dof = state.high
-        self.outflows, self.pressures = state.cells[:-1, owned], state.cells[-1, owned]
-        self.orientation = data.orientation[owned]
-        self.supply = (data.source - system.stored(state.cells[-1]))[owned]
-        dofs = self.spaces.flux.dofmap.list[owned]
-        for side, outflow in enumerate(self.outflows):
-            coefficients = outflow * self.orientation / self.tables.basix_outflow[side]
-            self.u.x.array[dofs[:, side]] = coefficients
-        self.p.x.array[self.spaces.pressure.dofmap.list[owned, 0]] = self.pressures
-        self.u.x.scatter_forward()
-        self.p.x.scatter_forward()
-        if self._multiplier is not None:
-            self._fill(self._multiplier)
+    def update(self, result: Result) -> None:
+        """Show this result."""
+        self.result, owned, state = result, slice(self.grid.num_cells), result.state
+        self.outflows, self.pressures = state.fluxes[:, owned], state.pressures[0, owned]
+        self.orientation = result.data.orientation[owned]
+        with timed("Recover"):
+            dofs = self.spaces.flux.dofmap.list[owned]
+            for side, outflow in enumerate(self.outflows):
+                coefficients = outflow * self.orientation / self.tables.basix_outflow[side]
+                self.u.x.array[dofs[:, side]] = coefficients
+            self.p.x.array[self.spaces.pressure.dofmap.list[owned, 0]] = self.pressures
+            self.u.x.scatter_forward()
+            self.p.x.scatter_forward()
+            if self._multiplier is not None:
+                self._fill(self._multiplier)
 
     def facet_pressures(self) -> np.ndarray:
         """The multiplier of each facet, owned and ghost."""
-        values = np.zeros(self.grid.num_facets)
-        owned = slice(self.grid.num_owned_facets)
-        values[owned] = self._by_dof[self.numbering.entity_dofs[owned]]
-        self.grid.facet_exchange.update_ghosts(values)
-        return values
+        grid, values = self.grid, np.full(self.grid.num_facets, -np.inf)
+        slots = self.numbering.cell_slots[:, : grid.cell_facets.shape[1]]
+        values[grid.cell_facets] = self.result.state.high[slots]
+        return grid.facet_exchange.agree(values, MPI.MAX)
 
     def multiplier(self) -> fem.Function:
         """Made on first use, as the facet submesh is dear."""

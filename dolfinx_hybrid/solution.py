@@ -7,9 +7,10 @@ import numpy.typing as npt
 from dolfinx import fem
 
 from dolfinx_hybrid.condensation.numbering import NO_CONDITION
+from dolfinx_hybrid.conditions import Condition
 from dolfinx_hybrid.errors import on_all_ranks
 from dolfinx_hybrid.fields import Fields
-from dolfinx_hybrid.mesh.boundary import area_vectors
+from dolfinx_hybrid.mesh.boundary import Facets
 from dolfinx_hybrid.mesh.exchange import reduced
 
 
@@ -36,12 +37,14 @@ class Solution:
         """The mean pressure of each facet, on the facet submesh. The first use is collective."""
         return self._fields.multiplier()
 
-    def outflow(self, facets: npt.ArrayLike) -> float:
-        """The total flow out of the domain through these facets. Collective.
+    def outflow(self, facets: npt.ArrayLike | Condition) -> float:
+        """The total flow out of the domain through these facets, or one of `bcs`. Collective.
 
         Raises:
             ValueError: One is an interior facet with no condition, so has no outward side.
         """
+        if isinstance(facets, Condition):
+            return float(self._fields.result.outflows[self._index(facets)])
         grid = self._fields.grid
         facets = np.flatnonzero(grid.marked(facets, "facets"))
         with on_all_ranks(grid.comm):
@@ -58,19 +61,52 @@ class Solution:
     def mean_pressure(self, facets: npt.ArrayLike) -> float:
         """The mean pressure over these facets, such as those of a `RateBC`. Collective."""
         fields, grid = self._fields, self._fields.grid
-        cells, sides = grid.sides(np.flatnonzero(grid.marked(facets, "facets")))
-        named = grid.cell_facets[cells, sides]
-        vectors = area_vectors(grid, fields.tables, cells, sides)
-        areas = fields.tables.facet_weights @ np.linalg.norm(vectors, axis=-1)
-        areas /= np.where(grid.is_exterior[named], 1, 2)
+        sides = Facets(grid, fields.tables, np.flatnonzero(grid.marked(facets, "facets")))
+        named = grid.cell_facets[sides.cells, sides.sides]
+        areas = sides.weights().sum(axis=0) / np.where(grid.is_exterior[named], 1, 2)
         total, area = reduced(grid.comm, [areas @ fields.facet_pressures()[named], areas.sum()])
         if area == 0:
             raise ValueError("mean_pressure needs a facet, but no rank names one.")
         return float(total / area)
 
+    def well_pressure(self, well: Condition) -> float:
+        """The pressure of a well among `bcs`."""
+        pressure = float(self._fields.result.well_pressures[self._index(well)])
+        if np.isnan(pressure):
+            raise ValueError(
+                f"This {type(well).__name__} has no pressure of its own: it is no well, or names "
+                "no facet. For the mean over facets, use mean_pressure."
+            )
+        return pressure
+
+    def _index(self, bc: Condition) -> int:
+        for index, known in enumerate(self._fields.discretisation.bcs):
+            if known is bc:
+                return index
+        raise ValueError("Pass one of the objects in this problem's bcs, and not a copy of it.")
+
+    def pressure_at(self, points: npt.ArrayLike) -> np.ndarray:
+        """The reconstructed pressure at points [point, axis], the same on all ranks. Collective.
+
+        A point on a facet or a vertex gets the mean of the cells around it.
+
+        Raises:
+            ValueError: A point is outside the mesh.
+        """
+        found = self._fields.locator.locate(points)
+        psi, values = self.reconstruct_pressure(), np.zeros(len(found.cells))
+        if len(found.cells):
+            space = psi.function_space
+            basis = space.element.basix_element.tabulate(0, found.reference)[0, :, :, 0]
+            values = (basis * psi.x.array[space.dofmap.list[found.cells]]).sum(axis=1)
+        totals = np.bincount(found.points, found.shares * values, found.num_points)
+        return reduced(self._fields.grid.comm, totals)
+
     def mass_defect(self) -> float:
         """The largest `|int R + outflow - int f|` of any cell. Collective."""
-        defects = np.abs(self._fields.outflows.sum(axis=0) - self._fields.supply)
+        fields = self._fields
+        supply = fields.result.supply(fields.discretisation)[: fields.grid.num_cells]
+        defects = np.abs(fields.outflows.sum(axis=0) - supply)
         return float(reduced(self._fields.grid.comm, defects.max(initial=0.0), MPI.MAX))
 
     def reconstruct_pressure(self) -> fem.Function:

@@ -1,4 +1,5 @@
-"""Runs the kernel over the cells, and gives the residual and matrix of the facet system.
+"""Runs the kernel over the cells, and gives the residual and the Jacobian of the facet system.
 
-This subpackage alone knows the numbering of unknowns and their ghosts.
+A `Discretisation` is fixed, `Data` are what one solve reads, a `State` is a point, and
+`System.linearise` turns these into a `Linearisation`. None of them changes once it is made.
 """

@@ -32,10 +32,22 @@ class Indices(NamedTuple):
 
 
 class Assembler:
-    """A matrix whose pattern is found once. Construction and `assemble` are collective."""
+    """A matrix whose pattern is found once. Construction and `assemble` are collective.
 
-    def __init__(self, comm: MPI.Comm, sparse: Sparse, rows: Indices, columns: Indices) -> None:
+    `entries` are the local rows and columns of a few single entries beside the elements.
+    """
+
+    def __init__(
+        self,
+        comm: MPI.Comm,
+        sparse: Sparse,
+        rows: Indices,
+        columns: Indices,
+        entries: tuple[np.ndarray, np.ndarray] | None = None,
+    ) -> None:
         self._sparse = sparse
+        if entries is not None and len(entries[0]):
+            rows, columns = _with_entries(rows, entries[0]), _with_entries(columns, entries[1])
         self._height, self._width = rows.local.shape[1], columns.local.shape[1]
         first_column = count_below(comm, columns.num_owned)
         received = self._plan_exchange(comm, rows, columns)
@@ -99,25 +111,47 @@ class Assembler:
         self._exchange.gather(buffer)
         return buffer[: self._num_received]
 
-    def assemble(self, elements: np.ndarray, transform: np.ndarray | None = None) -> None:
+    def assemble(
+        self,
+        elements: np.ndarray,
+        transform: np.ndarray | None = None,
+        entries: np.ndarray | None = None,
+    ) -> None:
         """Replace the matrix's values by the sum of the elements, [element, row, column].
 
         Args:
             elements: Their values.
             transform: Multiplies each flattened element from the right first.
+            entries: The values of the single entries.
         """
         size = self._height * self._width
         flat = elements.reshape(-1, size if transform is None else len(transform))
+        singles = np.zeros((0 if entries is None else len(entries), size))
+        singles[:, 0] = entries
 
         def values(which: slice | np.ndarray) -> np.ndarray:
             return flat[which] if transform is None else flat[which] @ transform
 
         self._values.fill(0)
         for first in range(0, len(flat), _ELEMENTS_AT_ONCE):
-            last = first + _ELEMENTS_AT_ONCE
+            last = min(first + _ELEMENTS_AT_ONCE, len(flat))
             slots = self._slots[first * size : last * size]
             self._sparse.add_at(slots, values(slice(first, last)), self._values)
+        self._sparse.add_at(self._slots[len(flat) * size :], singles, self._values)
         sent, rows = np.divmod(self._sent, self._height)
-        lines = values(sent).reshape(-1, self._height, self._width)[np.arange(len(sent)), rows]
+        is_single, lines = sent >= len(flat), np.empty((len(sent), size))
+        lines[is_single], lines[~is_single] = (
+            singles[sent[is_single] - len(flat)],
+            values(sent[~is_single]),
+        )
+        lines = lines.reshape(-1, self._height, self._width)[np.arange(len(sent)), rows]
         self._sparse.add_at(self._received_slots, self._send(lines), self._values)
         self.matrix.assemble()  # tells PETSc that the values have changed
+
+
+def _with_entries(indices: Indices, single: np.ndarray) -> Indices:
+    """Each entry becomes an element whose other rows or columns are left out."""
+    elements = np.full((len(single), indices.local.shape[1]), len(indices.to_global), np.int32)
+    elements[:, 0] = single
+    local, to_global = np.vstack([indices.local, elements]), np.append(indices.to_global, -1)
+    return Indices(local, to_global, indices.num_owned)

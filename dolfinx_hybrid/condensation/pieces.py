@@ -15,14 +15,20 @@ class Pieces:
 
     Attributes:
         of_cell: For each padded cell.
-        of_dof: For each local unknown or prescribed multiplier.
-        is_enclosed: For each piece, whether no pressure condition touches it.
+        of_dof: For each slot.
+        is_enclosed: For each piece, whether it has no prescribed multiplier.
     """
 
     def __init__(self, grid: Grid, numbering: Numbering, sparse: Sparse) -> None:
         self._grid = grid
         comm = grid.comm
-        count, local = sparse.groups(numbering.cell_dofs, numbering.size)
+        joined = numbering.cell_dofs
+        if numbering.wells:  # a well joins the cells that it claims
+            links = joined[numbering.link_cells]
+            links[:, 0] = numbering.link_wells
+            joined = np.vstack([joined, links])
+        count, local = sparse.groups(joined, numbering.tied.start)
+        local = np.append(local, local[numbering.leaders])
         own = count_below(comm, count) + np.arange(count, dtype=np.float64)
         labels = own.copy()
         while comm.size > 1:  # the lowest label spreads across one border between ranks each time
@@ -35,7 +41,7 @@ class Pieces:
         self.count = len(roots)
         self.of_dof = np.searchsorted(roots, labels).astype(np.int32)[local]
         self.of_cell = self.of_dof[numbering.cell_dofs[:, 0]]
-        prescribed = self.of_dof[numbering.num_free :]
+        prescribed = self.of_dof[numbering.prescribed]
         self.is_enclosed = reduced(comm, np.bincount(prescribed, minlength=self.count)) == 0
 
     def local_sum(self, labels: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -45,8 +51,11 @@ class Pieces:
         return np.bincount(labels, values, minlength=self.count).astype(np.float64)
 
     def sum_cells(self, values: np.ndarray) -> np.ndarray:
-        """The sum in each piece of values on cells, padded or not. Collective."""
-        owned = slice(self._grid.num_cells)
+        """The sum in each piece of values over cells or [row, cell], padded or not. Collective."""
+        owned, values = (
+            slice(self._grid.num_cells),
+            values.sum(axis=0) if values.ndim > 1 else values,
+        )
         return reduced(self._grid.comm, self.local_sum(self.of_cell[owned], values[owned]))
 
     def sum_dofs(self, dofs: np.ndarray, values: np.ndarray) -> np.ndarray:

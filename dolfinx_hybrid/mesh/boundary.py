@@ -1,84 +1,105 @@
-"""Boundary values as means and integrals over facets."""
+"""Data on facets: their values at quadrature points, their means and their integrals."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import ufl
 
 from dolfinx_hybrid.kernels.compiler import Compiler
+from dolfinx_hybrid.kernels.graph import Node
 from dolfinx_hybrid.kernels.tables import Tables
 from dolfinx_hybrid.mesh.coefficients import Coefficients, lower_scalar, require_finite
+from dolfinx_hybrid.mesh.geometry import area_vectors
 from dolfinx_hybrid.mesh.grid import Grid
 
 
-def area_vectors(grid: Grid, tables: Tables, cells: np.ndarray, sides: np.ndarray) -> np.ndarray:
-    """[point, facet, axis]: outward normals, scaled so that their weighted lengths are areas."""
-    count, points, dim = tables.facet_points.shape
-    gradients = tables.gradient_at(tables.facet_points.reshape(-1, dim))
-    gradients = gradients.reshape(count, points, dim, -1)
-    x = grid.mesh.geometry.x[grid.cell_nodes[cells], : grid.mesh.geometry.dim]
-    x = x - x[:, :1]
-    vectors = np.empty((points, len(cells), x.shape[2]))
-    for side, normal in enumerate(tables.facet_normals):
-        tangents = gradients[side][:, None] @ x[sides == side]
-        is_surface = dim < x.shape[2]
-        if is_surface:  # complete the frame with the surface's unit normal
-            across = np.cross(tangents[..., 0, :], tangents[..., 1, :])
-            across /= np.linalg.norm(across, axis=-1, keepdims=True)
-            tangents = np.concatenate([tangents, across[..., None, :]], axis=-2)
-        direction = np.linalg.solve(tangents, np.append(normal, [0] * is_surface)[:, None])[..., 0]
-        vectors[:, sides == side] = np.abs(np.linalg.det(tangents))[..., None] * direction
-    return vectors
-
-
-class FacetValue:
-    """One condition's value on its facets. Construction is collective, the methods are not.
+class Facets:
+    """Facets as seen from the owned cells: an interior one counts once for each of them.
 
     Attributes:
-        cells, sides: The owned cells at those facets, and each facet's number in its cell.
+        cells, sides: The cell at each, and the facet's number in that cell.
+    """
+
+    def __init__(self, grid: Grid, tables: Tables, facets: np.ndarray) -> None:
+        self.grid, self.tables, self.indices = grid, tables, facets
+        self.cells, self.sides = grid.sides(facets)
+
+    def area_vectors(self) -> np.ndarray:
+        """[point, facet, axis]."""
+        return area_vectors(self.grid, self.tables, self.cells, self.sides)
+
+    def weights(self) -> np.ndarray:
+        """[point, facet], of the quadrature rule."""
+        return self.tables.facet_weights[:, None] * np.linalg.norm(self.area_vectors(), axis=-1)
+
+    def project(self, values: np.ndarray) -> np.ndarray:
+        """[facet, multiplier], from values [point, facet].
+
+        They are means over the reference facet, which the flux basis is tested with.
+        """
+        means = values[0] + self.tables.facet_weights @ (values - values[0])  # exact if constant
+        return means[:, None]
+
+    def moments(self, values: np.ndarray) -> np.ndarray:
+        """[facet, multiplier], the sums of values [point, facet] times the multipliers' basis."""
+        return values.T @ self.basis
+
+    @property
+    def basis(self) -> np.ndarray:
+        """[point, multiplier of a facet]."""
+        return np.ones((len(self.tables.facet_weights), 1))
+
+
+class FacetCoefficients:
+    """Evaluates graphs at the facets' quadrature points. Only construction is collective.
+
+    DOLFINx's Expression on facets would first number and orient the edges of the whole mesh, so
+    this evaluates an Expression on cells at the points of all facets of the reference cell.
     """
 
     def __init__(
-        self,
-        grid: Grid,
-        tables: Tables,
-        compiler: Compiler,
-        value: Any,
-        facets: np.ndarray,
-        name: str,
+        self, facets: Facets, roots: Sequence[Node], compiler: Compiler, name: str
     ) -> None:
-        self._grid, self._tables, self._name = grid, tables, name
-        self.cells, self.sides = grid.sides(facets)
-        points = tables.facet_points.reshape(-1, tables.dim)
-        self.coefficients = Coefficients(
-            grid, [lower_scalar(value, name)], points, compiler, name, on_facets=True
-        )
+        self.facets, self.name = facets, name
+        points = facets.tables.facet_points.reshape(-1, facets.tables.dim)
+        self.coefficients = Coefficients(facets.grid, roots, points, compiler, name, on_facets=True)
 
-    def means(self) -> np.ndarray:
-        """The means over the reference facet, which are what the flux basis is tested with."""
-        needs_geometry = bool(self.coefficients.facet_leaves)
-        values = self._values(self._area_vectors() if needs_geometry else None)
-        return values[0] + self._tables.facet_weights @ (values - values[0])  # exact if constant
-
-    def integrals(self) -> np.ndarray:
-        """The integrals over the facets."""
-        vectors = self._area_vectors()
-        values = self._values(vectors) * np.linalg.norm(vectors, axis=-1)
-        return self._tables.facet_weights @ values
-
-    def _area_vectors(self) -> np.ndarray:
-        return area_vectors(self._grid, self._tables, self.cells, self.sides)
-
-    def _values(self, vectors: Any) -> np.ndarray:
-        weights = self._tables.facet_weights
-        geometric = {}
+    def __call__(self) -> list[Any]:
+        """For each graph a number, or an array over facets or over [point, facet]."""
+        facets, weights, geometric = self.facets, self.facets.tables.facet_weights, {}
         for leaf in self.coefficients.facet_leaves:
+            vectors = facets.area_vectors()
             lengths = np.linalg.norm(vectors, axis=-1)
             if isinstance(leaf.value[0], ufl.FacetNormal):
                 geometric[leaf] = vectors[..., leaf.value[1][0]] / lengths
             else:
                 geometric[leaf] = np.broadcast_to(weights @ lengths, lengths.shape)
-        choice = self.sides * len(weights) + np.arange(len(weights))[:, None]
-        (values,) = self.coefficients(self.cells, choice, geometric)
-        require_finite(self._grid, values, self.cells, self._name)
-        return np.broadcast_to(values, choice.shape)
+        choice = facets.sides * len(weights) + np.arange(len(weights))[:, None]
+        return self.coefficients(facets.cells, choice, geometric)
+
+
+class FacetValue(FacetCoefficients):
+    """One scalar on facets, times a factor such as the thickness."""
+
+    def __init__(
+        self, facets: Facets, value: Any, compiler: Compiler, name: str, factor: Any = None
+    ) -> None:
+        root = lower_scalar(value, name)
+        self.value = value if factor is None else factor * value
+        roots = [root if factor is None else lower_scalar(self.value, name)]
+        super().__init__(facets, roots, compiler, name)
+
+    def at_points(self) -> np.ndarray:
+        """[point, facet], checked to be finite."""
+        facets, (values,) = self.facets, self()
+        require_finite(facets.grid, values, facets.cells, self.name)
+        return np.broadcast_to(values, (len(facets.tables.facet_weights), len(facets.cells)))
+
+    def means(self) -> np.ndarray:
+        """[facet, multiplier], the nearest multipliers."""
+        return self.facets.project(self.at_points())
+
+    def integrals(self) -> np.ndarray:
+        """[facet, multiplier], against the multipliers' basis."""
+        return self.facets.moments(self.at_points() * self.facets.weights())

@@ -6,6 +6,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
+import numpy.typing as npt
 
 _communicators: list[MPI.Comm] = []
 
@@ -31,6 +32,11 @@ def reduced(comm: MPI.Comm, values: object, op: MPI.Op = MPI.SUM) -> np.ndarray:
     result = np.array(values, dtype=np.float64, order="C")
     comm.Allreduce(MPI.IN_PLACE, result, op)
     return result
+
+
+def anywhere(comm: MPI.Comm, flags: npt.ArrayLike) -> bool:
+    """Whether any of the flags is set on any rank."""
+    return bool(reduced(comm, np.any(flags), MPI.MAX))
 
 
 def count_below(comm: MPI.Comm, count: int) -> int:

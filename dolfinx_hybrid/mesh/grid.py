@@ -22,6 +22,7 @@ class Grid:
         cell_facets, cell_nodes: Their facets and geometry nodes, padded alike.
         num_facets: Owned and ghost.
         is_exterior: For each facet.
+        shape_functions: The Basix element of the geometry.
     """
 
     def __init__(self, mesh: dmesh.Mesh) -> None:
@@ -38,6 +39,8 @@ class Grid:
         self.cell_facets = all_facets.take(self.cells, axis=0)
         self.cell_nodes = mesh.geometry.dofmaps[0].take(self.cells, axis=0)
 
+        self.shape_functions = mesh.ufl_domain().ufl_coordinate_element().basix_element
+
         facets = topology.index_map(dim - 1)
         self.num_owned_facets = facets.size_local
         self.num_facets = facets.size_local + facets.num_ghosts
@@ -49,6 +52,11 @@ class Grid:
         """Whether any rank names each facet. Collective."""
         with on_all_ranks(self.comm):
             indices = np.asarray(facets)
+            if indices.ndim == 0:
+                raise TypeError(
+                    f"{name} must be an array of facet indices, not a single "
+                    f"{type(facets).__name__}. For the facets with a tag, pass tags.find(tag)."
+                )
             if indices.size and indices.dtype.kind not in "iu":
                 raise TypeError(
                     f"{name} must be integer facet indices, as from locate_entities_boundary or "
@@ -75,16 +83,24 @@ class Grid:
 
     def near_cell(self, cell: int) -> str:
         """A cell's position, for a message."""
-        return _point(self.mesh.geometry.x[self.cell_nodes[cell]].mean(axis=0), self.mesh)
+        return self._middle(self.cell_nodes[cell])
 
     def near_facet(self, facet: int) -> str:
         """A facet's position, for a message."""
         dim, index = self.mesh.topology.dim - 1, np.array([facet], dtype=np.int32)
-        return _point(dmesh.compute_midpoints(self.mesh, dim, index)[0], self.mesh)
+        return self._middle(dmesh.entities_to_geometry(self.mesh, dim, index)[0])
+
+    def _middle(self, nodes: np.ndarray) -> str:
+        x = self.mesh.geometry.x[nodes, : self.mesh.geometry.dim]
+        sizes = np.ptp(x, axis=0)
+        return position(x.mean(axis=0), sizes[sizes > 1e-6 * sizes.max()].min(initial=np.inf))
 
 
-def _point(x: np.ndarray, mesh: dmesh.Mesh) -> str:
-    return "(" + ", ".join(f"{value:.6g}" for value in x[: mesh.geometry.dim]) + ")"
+def position(x: np.ndarray, size: float) -> str:
+    """A point for a message, with the digits that locate something of this size."""
+    with np.errstate(all="ignore"):
+        digits = np.clip(np.nan_to_num(np.log10(np.abs(x) / size) + 4), 6, 16).astype(int)
+    return "(" + ", ".join(f"{value:.{n}g}" for value, n in zip(x, digits, strict=True)) + ")"
 
 
 def _check_supported(mesh: dmesh.Mesh) -> None:

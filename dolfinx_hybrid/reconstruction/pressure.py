@@ -5,10 +5,11 @@ import numpy as np
 from dolfinx import fem
 
 from dolfinx_hybrid.kernels.tables import Tables
+from dolfinx_hybrid.mesh.geometry import quadrature_weights
 from dolfinx_hybrid.mesh.grid import Grid
 from dolfinx_hybrid.reconstruction.element import mean_element
 
-_BATCH = 2048  # cells whose Jacobians are held at one time
+_BATCH = 2048  # cells whose weights are held at one time
 
 
 class PressureReconstruction:
@@ -46,17 +47,9 @@ class PressureReconstruction:
         degree = tables.dim * (order - 1) if tables.is_simplex else tables.dim * order - 1
         degree += element.degree + 10 * is_surface  # a surface's area is no polynomial
         points, weights = basix.make_quadrature(tables.cell, degree)
-        basis, gradients = element.tabulate(0, points)[0, :, :, 0], tables.gradient_at(points)
-
-        self._means = np.empty((grid.num_cells, element.dim))
-        for start in range(0, grid.num_cells, _BATCH):
-            cells = slice(start, min(start + _BATCH, grid.num_cells))
-            x = geometry.x[grid.cell_nodes[cells]]
-            tangents = np.einsum("qan,cnk->acqk", gradients, x - x[:, :1], optimize=True)
-            across = np.cross(tangents[0], tangents[1])
-            other = tangents[2] if tables.dim == 3 else None
-            sizes = np.linalg.norm(across, axis=-1) if other is None else (across * other).sum(-1)
-            sizes *= weights
-            self._means[cells] = sizes @ basis / sizes.sum(axis=1, keepdims=True)
+        basis, owned = element.tabulate(0, points)[0, :, :, 0], grid.cells[: grid.num_cells]
+        batches = np.array_split(owned, len(owned) // _BATCH + 1)
+        sizes = (quadrature_weights(grid, points, weights, cells).T for cells in batches)
+        self._means = np.vstack([dx @ basis / dx.sum(axis=1, keepdims=True) for dx in sizes])
         self._nodes = geometry.x.copy()
         return self._means

@@ -1,175 +1,163 @@
-"""The pressure level and the mass balance of pieces that no pressure condition touches."""
+"""The pressure level and the mass balance of pieces in which no pressure is prescribed."""
 
 import logging
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dolfinx_hybrid.condensation.data import Data, DataReader
-from dolfinx_hybrid.condensation.system import CondensedSystem
+from dolfinx_hybrid.condensation.data import Data
+from dolfinx_hybrid.condensation.discretisation import Discretisation
+from dolfinx_hybrid.condensation.state import State
+from dolfinx_hybrid.condensation.storage import storage_slope, stored
+from dolfinx_hybrid.condensation.system import System
 from dolfinx_hybrid.errors import IllPosedError
 from dolfinx_hybrid.events import log
-from dolfinx_hybrid.kernels.kernel import Kernel
-from dolfinx_hybrid.kernels.law import Elimination
-from dolfinx_hybrid.spaces import is_cellwise
+from dolfinx_hybrid.kernels.kernel import Regularisation
+from dolfinx_hybrid.solvers.imbalance import DiscretisationError
 
 _PROBES = (1.0, -1.0, 1e-10, -1e-10, 30.0, -30.0, 1e10, -1e10, 1e50, -1e50)
 _ALWAYS_PROJECTED = 1e-7  # data that were stored in single precision
 
 
-def _shift_levels(system: CondensedSystem, shifts: np.ndarray) -> None:
-    """Raise the pressure in each piece, and keep every digit of its differences."""
-    state, pieces = system.state, system.pieces
-    remainder = state.low
-    state.low = shifts[pieces.of_dof]
-    state.carry()
-    state.low += remainder
-    state.cells[-1] += shifts[pieces.of_cell]
+@dataclass
+class Unbalanced(Exception):
+    """Some pieces cannot balance their mass. `drift` is the sign of each one's surplus."""
+
+    drift: np.ndarray
+    message: str
+
+    def as_error(self) -> IllPosedError:
+        """For the user."""
+        return IllPosedError(self.message)
 
 
-def centre_levels(system: CondensedSystem) -> float:
-    """Move floating pieces to mean pressure zero. Returns the largest relative move. Collective."""
-    if not system.floats.any():
-        return 0.0
-    volumes, pieces, p = system.data.volumes, system.pieces, system.state.cells[-1]
-    means = np.where(system.floats, pieces.sum_cells(volumes * p) / pieces.sum_cells(volumes), 0.0)
-    least, greatest = pieces.extremes(pieces.of_cell, p)
-    _shift_levels(system, -means)
-    return float(np.max(np.abs(means) / (greatest - least + np.abs(means) + 1e-300)))
+def centred(system: System, state: State) -> tuple[State, float]:
+    """With floating pieces at mean pressure zero, and the largest relative move. Collective."""
+    if not system.is_floating.any():
+        return state, 0.0
+    data, pieces, p = system.data, system.discretisation.pieces, state.pressures
+    totals = pieces.sum_cells(data.integrate(data.at_points(p)) * (data.volumes / data.sizes))
+    means = np.where(system.is_floating, totals / pieces.sum_cells(data.volumes), 0.0)
+    least, greatest = pieces.extremes(pieces.of_cell, state.mean_pressures)
+    moved = float(np.max(np.abs(means) / (greatest - least + np.abs(means) + 1e-300)))
+    return state.raised(-means[pieces.of_dof], -means[pieces.of_cell]), moved
 
 
 class Levels:
-    """Prepares enclosed pieces for a solve. All methods are collective."""
+    """Prepares enclosed pieces for a solve. All methods are collective.
 
-    def __init__(self, system: CondensedSystem, reader: DataReader) -> None:
-        self._system, self._reader = system, reader
-        self._finer: tuple[DataReader, Kernel] | None = None
+    A piece's *uptake* is what R stores in it, plus what leaves it by boundary laws.
+    """
 
-    def prepare(self, cold: bool) -> np.ndarray:
-        """Balance each enclosed piece. Returns which pieces float, as they store nothing.
+    def __init__(self, d: Discretisation, discretisation_error: DiscretisationError) -> None:
+        self._discretisation, self._discretisation_error = d, discretisation_error
+
+    def balanced(
+        self, data: Data, state: State, held: np.ndarray, is_cold: bool
+    ) -> tuple[System, State]:
+        """The system in which each piece can balance its mass, and a start at a level for that.
 
         Raises:
-            IllPosedError: A piece cannot be balanced.
+            Unbalanced: There is none.
         """
-        system, pieces = self._system, self._system.pieces
-        if not pieces.is_enclosed.any():
-            return pieces.is_enclosed
-        data, p = system.data, system.state.cells[-1]
-        supply = pieces.sum_cells(data.source) - self._sum_boundary(data.load)
-        slope = self._storage_slope(p)
-        floats = pieces.is_enclosed & (slope == 0)
-        if floats.any():
-            stored = system.stored(p)
-            floats &= ~self._stores(floats, stored)
-            imbalance = np.where(floats, supply - pieces.sum_cells(stored), 0)
-            self._project_out(imbalance, stored)
-        # Newton's method cannot find a level from where R is flat.
-        if (unsure := pieces.is_enclosed & ~floats & (cold | (slope == 0))).any():
-            _shift_levels(system, self._find_shifts(unsure, supply))
-        return floats
+        d, pieces = self._discretisation, self._discretisation.pieces
+        is_enclosed = is_floating = pieces.is_enclosed
+        if is_enclosed.any() and any(term.has_limits for term in d.terms):
+            is_enclosed = is_floating = is_enclosed & (pieces.sum_dofs(held, held * 0 + 1.0) == 0)
+        if is_enclosed.any():
+            supply = pieces.sum_cells(data.source) - self._sum_boundary(data.load)
+            uptake, slope = self._uptake(data, state, np.zeros(pieces.count))
+            is_floating = is_enclosed & (slope == 0)
+            if is_floating.any():
+                is_floating &= ~self._feels_level(data, state, is_floating, uptake)
+                data = self._projected(data, state, np.where(is_floating, supply - uptake, 0))
+            # Newton's method cannot find a level from where the uptake is flat.
+            if (unsure := is_enclosed & ~is_floating & (is_cold | (slope == 0))).any():
+                shifts = self._find_shifts(data, state, unsure, supply)
+                state = state.raised(shifts[pieces.of_dof], shifts[pieces.of_cell])
+        return System(d, data, Regularisation(), is_floating, held), state
 
     def _sum_boundary(self, values: np.ndarray) -> np.ndarray:
-        return self._system.pieces.sum_dofs(self._system.numbering.boundary_dofs, values)
+        d = self._discretisation
+        return d.pieces.sum_dofs(d.numbering.boundary_dofs, values)
 
-    def _storage_slope(self, p: np.ndarray) -> np.ndarray:
-        system = self._system
-        slopes = system.law.storage_slope(p, system.data.parameters)
-        return system.pieces.sum_cells(system.data.integrate(slopes))
+    def _uptake(self, data: Data, state: State, shifts: np.ndarray) -> tuple[np.ndarray, ...]:
+        """That of each piece, and its slope, with the piece's pressures raised by its shift."""
+        d, pieces = self._discretisation, self._discretisation.pieces
+        p = state.pressures + shifts[pieces.of_cell]
+        with np.errstate(all="ignore"):
+            totals = [pieces.sum_cells(of(d.law, data, p)) for of in (stored, storage_slope)]
+            for term, values in zip(d.terms, data.conditions, strict=True):
+                if term.fixes_level:
+                    slots = values.slots
+                    at = state.high[slots] + state.low[slots] + shifts[pieces.of_dof[slots]]
+                    for total, part in zip(totals, term.outflow_at(values, at), strict=True):
+                        total += pieces.sum_dofs(slots[:, 0], part)
+        return tuple(totals)
 
-    def _stores(self, doubtful: np.ndarray, stored: np.ndarray) -> np.ndarray:
-        """Whether R changes with p anywhere in each piece, though its slope is zero now."""
-        system = self._system
-        stores = ~doubtful
-        for p in _PROBES if system.law.has_storage else ():
-            if stores.all():
-                break
-            with np.errstate(all="ignore"):
-                change = np.abs(system.stored(np.full_like(stored, p)) - stored)
-            stores |= system.pieces.sum_cells((change > 0).astype(float)) > 0
-        return stores
+    def _feels_level(
+        self, data: Data, state: State, doubtful: np.ndarray, uptake: np.ndarray
+    ) -> np.ndarray:
+        """Whether each piece's uptake changes with its level, though its slope is zero now."""
+        d, feels = self._discretisation, ~doubtful
+        for shift in _PROBES if d.feels_level else ():
+            if not feels.all():
+                other = self._uptake(data, state, np.full(d.pieces.count, shift))[0]
+                with np.errstate(all="ignore"):
+                    feels |= np.abs(other - uptake) > 0
+        return feels
 
-    def _project_out(self, imbalance: np.ndarray, stored: np.ndarray) -> None:
-        system, pieces, data = self._system, self._system.pieces, self._system.data
-        size = pieces.sum_cells(np.abs(data.source - stored)) + self._sum_boundary(
-            np.abs(data.load)
-        )
-        allowed = _ALWAYS_PROJECTED * size
+    def _projected(self, data: Data, state: State, imbalance: np.ndarray) -> Data:
+        """With the imbalance taken out of the source, if discretisation explains it."""
+        d, pieces = self._discretisation, self._discretisation.pieces
+        net = np.abs(data.source - stored(d.law, data, state.pressures))
+        allowed = _ALWAYS_PROJECTED * (pieces.sum_cells(net) + self._sum_boundary(abs(data.load)))
         if (np.abs(imbalance) > allowed).any():
-            allowed += self._discretisation_error()
-            if (refused := np.flatnonzero(np.abs(imbalance) > allowed)).size:
-                raise IllPosedError(
-                    f"The piece of the domain that holds the point {pieces.point_in(refused[0])} "
+            allowed += self._discretisation_error(data)
+            if (refused := np.abs(imbalance) > allowed).any():
+                piece = int(np.argmax(refused))
+                raise Unbalanced(
+                    np.sign(imbalance) * refused,
+                    f"The piece of the domain that holds the point {pieces.point_in(piece)} "
                     "has no pressure condition and no storage, so its sources and boundary fluxes "
-                    f"must balance, but the imbalance (in minus out) is {imbalance[refused[0]]:.6g}"
-                    ". Balance them, or add a PressureBC or an R."
+                    f"must balance, but the imbalance (in minus out) is {imbalance[piece]:.6g}"
+                    ". Balance them, or add a PressureBC or an R.",
                 )
             worst = imbalance[np.argmax(np.abs(imbalance))]
-            log(system.comm, logging.INFO, "Projected an imbalance of %.3g out of f", worst)
-        density = imbalance / pieces.sum_cells(data.volumes)
-        data.source = data.source - density[pieces.of_cell] * data.volumes
+            log(d.comm, logging.INFO, "Projected an imbalance of %.3g out of f", worst)
+        density = (imbalance / pieces.sum_cells(data.volumes))[pieces.of_cell]
+        return replace(data, source=data.source - data.moments(density * data.volumes / data.sizes))
 
-    def _discretisation_error(self) -> np.ndarray:
-        """How far each piece's balance may be off although the exact data balance."""
-        system, reader, data = self._system, self._reader, self._system.data
-        functions = reader.source.functions + [
-            function for value in reader.fluxes for function in value.coefficients.functions
-        ]
-        error = np.zeros(system.pieces.count)
-        if not any(function.ufl_element().is_quadrature for function in functions):
-            fine = self._read_finer()
-            error += 2 * system.pieces.sum_cells(np.abs(fine.source - data.source))
-            error += 2 * self._sum_boundary(np.abs(fine.load - data.load))
-        is_surface = system.law.dim > reader.tables.dim
-        if is_surface or not all(map(is_cellwise, functions)):
-            error += self._second_order_error()
-        return error
-
-    def _read_finer(self) -> Data:
-        if self._finer is None:
-            reader = self._reader.with_degree(self._reader.tables.degree + 5)
-            kernel = Kernel(
-                reader.law,
-                Elimination.COUPLED,
-                reader.tables,
-                reader.compiler,
-            )
-            self._finer = reader, kernel
-        return self._finer[0].read(self._finer[1])
-
-    def _second_order_error(self) -> np.ndarray:
-        """What interpolating f, or a surface, may cost: its variance in cells over its size."""
-        system, data = self._system, self._system.data
-        (f,) = self._reader.source(system.grid.cells)
-        variance = system.pieces.sum_cells(data.integrate((f - data.source / data.volumes) ** 2))
-        square = system.pieces.sum_cells(data.integrate(f**2))
-        mean_square = square / system.pieces.sum_cells(data.volumes)
-        return 2 * variance / np.sqrt(np.maximum(mean_square, 1e-300))
-
-    def _find_shifts(self, wanted: np.ndarray, supply: np.ndarray) -> np.ndarray:
-        """The rise of pressure at which each piece stores just what it is supplied with."""
-        system, pieces = self._system, self._system.pieces
+    def _find_shifts(
+        self, data: Data, state: State, wanted: np.ndarray, supply: np.ndarray
+    ) -> np.ndarray:
+        """The rise of pressure at which each piece takes up just what it is supplied with."""
+        pieces = self._discretisation.pieces
         shifts, last = np.zeros(pieces.count), np.full(pieces.count, np.inf)
         below, above = -last, last
-        size = pieces.sum_cells(np.abs(system.data.source)) + np.abs(supply)
+        size = pieces.sum_cells(np.abs(data.source)) + np.abs(supply)
         with np.errstate(all="ignore"):
             while True:
-                p = system.state.cells[-1] + shifts[pieces.of_cell]
-                excess = pieces.sum_cells(system.stored(p)) - supply
+                uptake, slope = self._uptake(data, state, shifts)
+                excess = uptake - supply
                 too_high = (excess > 0) | (np.isnan(excess) & (shifts > 0))
                 below, above = np.where(too_high, below, shifts), np.where(too_high, shifts, above)
                 middle = _halfway(below, above)
                 searching = wanted & ~(np.abs(excess) <= 1e-15 * size) & (middle > below)
                 if not searching.any():
                     break
-                newton = shifts - excess / self._storage_slope(p)
+                newton = shifts - excess / slope
                 trusted = (newton > below) & (newton < above) & (np.abs(excess) < 0.3 * last)
                 shifts = np.where(searching, np.where(trusted, newton, middle), shifts)
                 last = np.where(trusted, np.abs(excess), np.inf)
-        if (refused := np.flatnonzero(np.abs(shifts) > 1e100)).size:
-            raise IllPosedError(
-                f"The piece of the domain that holds the point {pieces.point_in(refused[0])} has "
-                "no pressure condition, and at no pressure does R store the imbalance (in minus "
-                f"out) of its sources and boundary fluxes, {supply[refused[0]]:.6g}. Add a "
-                "PressureBC."
+        if (refused := np.abs(shifts) > 1e100).any():
+            piece = int(np.argmax(refused))
+            raise Unbalanced(
+                np.sign(shifts) * refused,
+                f"The piece of the domain that holds the point {pieces.point_in(piece)} has "
+                "no pressure condition, and at no pressure does R store, or a RobinBC drain, the "
+                f"imbalance (in minus out) of its sources and boundary fluxes, {supply[piece]:.6g}"
+                ". Add a PressureBC.",
             )
         return shifts
 

@@ -7,12 +7,13 @@ from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_hybrid.condensation.system import CondensedSystem
+from dolfinx_hybrid.condensation.state import State
+from dolfinx_hybrid.condensation.system import System
 from dolfinx_hybrid.errors import ConvergenceError
 from dolfinx_hybrid.mesh.exchange import reduced
 
 _MAX_TRIALS = 40
-_MAX_FOLDS = 2.0  # by factors of e
+_MAX_CHANGE = 2.0  # of the resistance's logarithm
 
 
 def search_line(remaining: Callable[[float], float]) -> float:
@@ -32,9 +33,9 @@ def search_line(remaining: Callable[[float], float]) -> float:
         except ConvergenceError as error:
             failure, share = str(error), math.nan
         else:
-            cornered = short_of > 0.8 * beyond or (length == 1 and share > 0)
-            is_lost = trial >= _MAX_TRIALS // 2  # in round-off, which SNES will deal with
-            if abs(share) <= 0.5 or cornered or is_lost or (failure and share > 0):
+            is_bracketed = short_of > 0.8 * beyond or (length == 1 and share > 0)
+            is_noise = trial >= _MAX_TRIALS // 2  # the slopes are round-off: leave it to the SNES
+            if abs(share) <= 0.5 or is_bracketed or is_noise or (failure and share > 0):
                 return length
         if share > 0:
             short_of, at_short = length, share
@@ -45,22 +46,21 @@ def search_line(remaining: Callable[[float], float]) -> float:
     raise ConvergenceError(failure)
 
 
-def trusted_length(system: CondensedSystem, step: np.ndarray) -> float:
+def trusted_length(system: System, state: State, speed: float, step: np.ndarray) -> float:
     """The share of a step over which no cell's resistance changes much through p. Collective.
 
     Where the resistance depends on p there is no energy to search on. Steps this short follow the
     path on which the residual shrinks in proportion, as far as a conductivity like exp(p) needs.
     """
-    numbering, p = system.numbering, system.state.cells[-1]
+    d, numbering, p = system.discretisation, system.discretisation.numbering, state.mean_pressures
     moves = np.zeros(numbering.size)
     moves[: len(step)] = np.abs(step)
     numbering.exchange.update_ghosts(moves)
     moves = moves[numbering.cell_dofs].max(axis=1, initial=0.0)
-    nudge = 1e-6 * np.abs(p) + 1e-9 * moves
+    delta = 1e-6 * np.abs(p) + 1e-9 * moves
     with np.errstate(all="ignore"):
         below, above = (
-            system.law.resistance(system.speed, p + sign * nudge, system.data.parameters)
-            for sign in (-1, 1)
+            d.law.resistance(speed, p + sign * delta, system.data.parameters) for sign in (-1, 1)
         )
-        folds = np.nan_to_num(np.abs(np.log(above / below)) * moves / (2 * nudge), posinf=0.0)
-    return _MAX_FOLDS / float(reduced(system.comm, folds.max(initial=_MAX_FOLDS), MPI.MAX))
+        changes = np.nan_to_num(np.abs(np.log(above / below)) * moves / (2 * delta), posinf=0.0)
+    return _MAX_CHANGE / float(reduced(d.comm, changes.max(initial=_MAX_CHANGE), MPI.MAX))

@@ -1,204 +1,258 @@
-"""Newton's method on the condensed system, by PETSc's SNES."""
+"""Newton's method on the condensed system, by PETSc's SNES.
+
+The SNES's vector is the change from an origin, a `State`, which has twice its digits. Our parts
+enter by PETSc's hooks:
+
+    initial guess            the first step, on linearised cells
+    update                   accepts the iterate, and sets the linear solve's goal
+    line search pre-check    shortens the step, which the type "basic" then takes
+    convergence tests        `ErrorNorm`, for the SNES and for its KSP
+"""
 
 import logging
-from collections.abc import Callable
-from typing import Any
+from contextlib import ExitStack
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 from petsc4py import PETSc
 
 import numpy as np
 
-from dolfinx_hybrid.condensation.system import CondensedSystem
+from dolfinx_hybrid.condensation.discretisation import Discretisation
+from dolfinx_hybrid.condensation.jacobian import Jacobian
+from dolfinx_hybrid.condensation.state import State
+from dolfinx_hybrid.condensation.system import System
 from dolfinx_hybrid.errors import ConvergenceError
-from dolfinx_hybrid.events import log
+from dolfinx_hybrid.events import log, timed
 from dolfinx_hybrid.kernels.kernel import Solve
-from dolfinx_hybrid.mesh.exchange import reduced
-from dolfinx_hybrid.solvers.convergence import Yardstick
-from dolfinx_hybrid.solvers.krylov import Krylov, weakly
-from dolfinx_hybrid.solvers.line_search import trusted_length
-from dolfinx_hybrid.solvers.opening import Opening
+from dolfinx_hybrid.solvers.callbacks import weakly
+from dolfinx_hybrid.solvers.error_norm import ErrorNorm
+from dolfinx_hybrid.solvers.first_step import FirstStep
+from dolfinx_hybrid.solvers.iterates import Evaluation, Iterates, Settings
+from dolfinx_hybrid.solvers.linear import LinearSolver, StoppingTest
 from dolfinx_hybrid.solvers.options import Options
-from dolfinx_hybrid.solvers.preconditioners import Preconditioner
-from dolfinx_hybrid.solvers.trials import Trials
+from dolfinx_hybrid.solvers.preconditioners import Layout, Preconditioner
 
 _Reason = PETSc.SNES.ConvergedReason
+# These need a residual that is a function of x alone, so exact cells and a fixed origin.
+_PLAIN_FUNCTION = ("snes_linesearch_", "snes_mf_operator", "snes_lag_jacobian", "snes_test_jac")
+
+
+class Counts(NamedTuple):
+    """Global linear systems, and their Krylov iterations."""
+
+    newton: int = 0
+    linear: int = 0
 
 
 class Newton:
-    """Drives `system.state` to a solution. All methods are collective.
+    """Owns the PETSc objects. All methods are collective.
 
-    During a solve the SNES's vector is `state.low`, a correction to `state.high`. Afterwards it
-    holds the multipliers, and its callbacks are the exact condensed residual and Jacobian.
+    Attributes:
+        counts: Of all runs so far, failed ones too.
     """
 
+    _iterates: Iterates
+
     def __init__(
-        self, system: CondensedSystem, options: Options, preconditioner: Preconditioner, rtol: float
+        self, d: Discretisation, options: Options, preconditioner: Preconditioner, rtol: float
     ) -> None:
-        self.system, self.options = system, options
-        self.snes = snes = PETSc.SNES().create(system.comm)
+        self._comm, self._options, self._jacobian = d.comm, options, Jacobian(d)
+        self.counts = self._before = Counts()
+        self.snes = snes = PETSc.SNES().create(d.comm)
         snes.setOptionsPrefix(options.prefix)
-        system.matrix.setOptionsPrefix(options.prefix)
+        self._jacobian.matrix.setOptionsPrefix(options.prefix)
         snes.setType("newtonls")
         snes.setTolerances(rtol=rtol, atol=0, stol=0, max_it=100)
         snes.setMaxKSPFailures(8)  # a cut-short solve still gives a useful step
-        snes.getLineSearch().setType("basic")  # takes the step that the pre-check has shortened
+        snes.getLineSearch().setType("basic")
         self._own_line_search = snes.getLineSearch().getType()
+        snes.setInitialGuess(weakly(self._take_first_step))
+        snes.setUpdate(weakly(self._accept))
         snes.setLineSearchPreCheck(weakly(self._shorten_step))
-        snes.setUpdate(weakly(self._carry))
         snes.setConvergenceTest(weakly(self._test))
         self._connect()
-        self.krylov = Krylov(snes.ksp, system, options, preconditioner)
-        self._opening = Opening(system)
-        self._trials = Trials(system, rtol, may_relax=False)
+        layout = Layout(d.grid, d.numbering, d.sparse, d.is_symmetric, d.feels_level)
+        self._linear = LinearSolver(
+            snes.ksp, self._jacobian.matrix, layout, options, preconditioner
+        )
+        self._first_step = FirstStep()
+        self._linear_solve = ExitStack()  # open from the Jacobian to the next callback
         self._failure: str | None = None
-        self._was_vague = False  # the last solution was only as good as round-off allowed
+        self._is_running = self._is_own_method = False
         try:
-            with options.in_database(system.comm):
+            with options.in_database(d.comm):
                 snes.setFromOptions()
         except PETSc.Error as error:
             raise ValueError(f"PETSc refused one of the solver's options: {error}") from None
 
     def _connect(self) -> None:
-        self._x, residual = self.system.matrix.createVecs()
+        self._x, residual = self._jacobian.matrix.createVecs()
         self.snes.setSolution(self._x)
         self.snes.setFunction(weakly(self._function), residual)
-        self.snes.setJacobian(weakly(self._jacobian), self.system.matrix)
+        self.snes.setJacobian(weakly(self._assemble), self._jacobian.matrix)
 
-    @property
-    def _searches_itself(self) -> bool:
-        """False if the user has chosen another SNES or line search."""
-        snes = self.snes
-        is_newton = snes.getType() == "newtonls"
-        return is_newton and snes.getLineSearch().getType() == self._own_line_search
-
-    def solve(self) -> float:
-        """Solve, opening with a step that is linearised at the present state of the cells.
+    def run(self, system: System, start: State, settings: Settings) -> Evaluation:
+        """Iterate until the error is within `settings.rtol`, or `settings.should_stop` says so.
 
         Returns:
-            The share of the fluxes that round-off may account for.
+            The last point, with exact cells.
         """
-        system, snes = self.system, self.snes
-        PETSc.garbage_cleanup(system.comm)  # in parallel, dropped vectors wait for this
-        self._failure = None
-        self._trials = Trials(system, snes.rtol, may_relax=self._searches_itself)
-        self._trials.may_settle = self._was_vague and self.krylov.solves == 0
-        self._x.array[:] = system.state.low[: system.numbering.num_owned]
+        snes = self.snes
+        PETSc.garbage_cleanup(self._comm)  # in parallel, dropped vectors wait for this
+        self._failure, self._before, self._is_running = None, self.counts, True
+        self._is_own_method = (
+            snes.getType() == "newtonls"
+            and snes.getLineSearch().getType() == self._own_line_search
+            and not self._options.chosen(*_PLAIN_FUNCTION)
+        )
+        self._iterates = iterates = Iterates(system, start, settings, self._is_own_method)
+        self._x.zeroEntries()
         try:
-            with self.options.in_database(system.comm):
-                self._open()
+            with self._options.in_database(self._comm):
                 snes.solve(None, self._x)
             if self._failure or snes.getConvergedReason() <= 0:
                 raise ConvergenceError(self._failure or self._explain())
-            reached = self._trials.evaluate(self._x.array_r, Solve.EXACT)
-            self._was_vague = system.softens or reached.error > snes.rtol
+            return iterates.evaluate(self._x.array_r, Solve.EXACT)
+        except ConvergenceError:
+            raise
         except BaseException as error:
-            if isinstance(error, ConvergenceError):
-                raise
             snes.reset()  # PETSc has left its vectors locked
             self._connect()
-            self.krylov.start_afresh()
-            if not isinstance(error, PETSc.Error):
-                raise
-            if error.__cause__ is not None:  # raised in a callback, as by Ctrl-C
-                raise error.__cause__ from None
-            raise ConvergenceError(self._failure or f"PETSc stopped the solve: {error}") from error
+            self._linear.recover()
+            cause = error
+            while isinstance(cause, PETSc.Error) and cause.__cause__ is not None:
+                cause = cause.__cause__  # raised in a callback, as by Ctrl-C
+            if not isinstance(cause, PETSc.Error):
+                raise cause from None
+            raise ConvergenceError(self._failure or f"PETSc stopped the solve: {cause}") from error
         finally:
-            self._trials = Trials(system, snes.rtol, may_relax=False)
-            self.krylov.forget()
-        system.keep_cells()
-        system.state.carry()
-        return reached.round_off
+            self._end_linear_solve()
+            self._linear.stop_by(None)
+            self._is_running = False
+            self._iterates = Iterates(iterates.system, start, Settings(settings.rtol), False)
 
-    def show_multipliers(self) -> None:
-        """Put the leading digits of the state in the SNES's vector, where users look for them."""
-        state = self.system.state
-        state.high, state.low = state.low, state.high
-        self._x.array[:] = state.low[: self.system.numbering.num_owned]
+    def expose(self, system: System, state: State) -> None:
+        """Let the SNES's vector hold the unknowns, and its callbacks be the exact system."""
+        numbering, high = system.discretisation.numbering, state.high.copy()
+        owned = high[: numbering.num_owned].copy()
+        high[: numbering.num_free], high[system.held] = 0, state.high[system.held]
+        self._x.array[:] = owned
+        self._iterates = Iterates(
+            system, replace(state, high=high), Settings(self.snes.rtol), False
+        )
 
-    def _open(self) -> None:
-        start, trials = self._x.array_r.copy(), self._trials
-        yardstick = self._opening.linearise(start)
-        if trials.is_converged(yardstick):
+    def _take_first_step(self, snes: PETSc.SNES, x: PETSc.Vec) -> None:
+        if not self._is_running:
             return
-        log(self.system.comm, logging.INFO, "Newton step 0: error %.2e", yardstick.error)
-        step = self._opening.find_step(start, yardstick, self.snes.ksp, self._prepare_linear_solve)
-        if step is None:
-            raise ConvergenceError(self._explain())
-        self._x.array[:] = start - trials.search(start, step, first_slope=0.0) * step
+        snes.setIterationNumber(0)
+        iterates, zero = self._iterates, np.zeros(x.local_size)
+        try:
+            start = iterates.predict_at_start(zero)
+            if iterates.is_converged(start.norm):
+                return
+            log(self._comm, logging.INFO, "Newton step 0: error %.2e", start.norm.error)
+            norm, matrix = start.norm, self._jacobian.matrix
+            self._prepare(start, matrix, iteration=0)
+            del start  # its matrices are large
+
+            def aim(guess: np.ndarray | float) -> None:
+                self._aim(norm, lambda rest: iterates.predict(-(guess + rest)).norm)
+                self._linear_solve.enter_context(timed("Solve"))
+
+            step = self._first_step.solve(snes.ksp, matrix, norm.residual, norm.error < 1, aim)
+            self._end_linear_solve()
+            if step is None:
+                raise ConvergenceError(self._explain())
+            x.array[:] = -iterates.search(zero, step, first_slope=0.0) * step
+        except ConvergenceError as error:
+            self._failure = str(error)
 
     def _function(self, snes: PETSc.SNES, x: PETSc.Vec, residual: PETSc.Vec) -> None:
         try:
-            residual.array[:] = self._trials.evaluate(x.array_r).residual
+            if self._failure and self._is_own_method:
+                raise ConvergenceError(self._failure)
+            residual.array[:] = self._iterates.evaluate(x.array_r).norm.residual
         except ConvergenceError as error:
-            self._failure = str(error)
+            self._failure = str(error) if self._is_running else None
             residual.set(np.inf)
 
-    def _jacobian(self, snes: PETSc.SNES, x: PETSc.Vec, *_: PETSc.Mat) -> None:
-        yardstick = self._trials.evaluate(x.array_r)
-        self.system.keep_cells()
-        self._prepare_linear_solve(yardstick)
+    def _accept(self, snes: PETSc.SNES, iteration: int) -> None:
+        x = snes.getSolution()
+        self._aim(self._iterates.accept(x.array_r, move_origin=self._is_own_method).norm)
+        if self._is_own_method:
+            x.zeroEntries()
 
-    def _prepare_linear_solve(
-        self, yardstick: Yardstick, remeasure: Callable | None = None
-    ) -> None:
-        self._trials.may_settle = False
-        self.system.assemble()
-        goal = self._trials.strategy.linear_goal(yardstick.error, yardstick.round_off)
-        self.krylov.prepare(yardstick, goal, remeasure)
-        if (operators := self.snes.ksp.getOperators()) != self.snes.getJacobian()[:2]:
-            self.snes.setJacobian(weakly(self._jacobian), *operators)
+    def _aim(self, norm: ErrorNorm, renew: Any = None) -> None:
+        """Set the next linear solve's goal, unless the user has given it a tolerance."""
+        goal = self._iterates.strategy.linear_goal(norm.error, norm.round_off)
+        test = StoppingTest(norm, goal, renew, self._iterates.settings.start_may_mislead)
+        is_users = self.snes.getUseEW() or self._options.chosen("ksp_rtol")
+        self._linear.stop_by(None if is_users else test)
+        self._end_linear_solve()
+        self._linear_solve.callback(self._count)
 
-    def _carry(self, snes: PETSc.SNES, iteration: int) -> None:
-        if self._searches_itself:
-            self.system.state.carry()
-            self._x.array[:] = self.system.state.low[: self.system.numbering.num_owned]
+    def _assemble(self, snes: PETSc.SNES, x: PETSc.Vec, J: PETSc.Mat, P: PETSc.Mat) -> None:
+        if J.handle != self._jacobian.matrix.handle:
+            J.assemble()  # moves a matrix-free Jacobian to x
+        built_on = self._prepare(self._iterates.evaluate(x.array_r), J, snes.getIterationNumber())
+        if built_on.handle != P.handle:
+            snes.setJacobian(weakly(self._assemble), J, built_on)
+        if self._is_running:
+            self._linear_solve.enter_context(timed("Solve"))
+
+    def _prepare(self, at: Evaluation, matrix: PETSc.Mat, iteration: int) -> PETSc.Mat:
+        operator = self._jacobian.assemble(at.linearisation, self._iterates.system.held)
+        self._iterates.use_diagonal(operator.diagonal)
+        lag = int(self._options.value("snes_lag_preconditioner") or 1)
+        return self._linear.prepare(operator, matrix, may_lag=lag < 0 or iteration % lag > 0)
+
+    def _count(self) -> None:
+        iterations = self.snes.ksp.getIterationNumber()
+        self.counts = Counts(self.counts.newton + 1, self.counts.linear + iterations)
+
+    def _end_linear_solve(self) -> None:
+        self._linear_solve.close()
 
     def _shorten_step(self, x: PETSc.Vec, step: PETSc.Vec) -> bool:
-        system = self.system
-        if not self._searches_itself:
+        self._end_linear_solve()
+        if not self._is_own_method:
             return False
-        start, direction = x.array_r, step.array_r.copy()
-        first_slope = 0.0
-        if system.law.resistance_depends_on_p:
-            direction *= trusted_length(system, direction)
-        elif not system.law.is_linear:
-            first_slope = float(
-                reduced(system.comm, self._trials.evaluate(start).residual @ direction)
-            )
         try:
-            length = self._trials.search(start, direction, first_slope)
+            length = self._iterates.step_length(x.array_r, step.array_r)
         except ConvergenceError as error:
             self._failure, length = str(error), 0.0
         if length != 1:
-            log(system.comm, logging.INFO, "The line search takes %.3g of the step", length)
-        step.array[:] = length * direction
-        return True
+            log(self._comm, logging.INFO, "The line search takes %.3g of the step", length)
+            step.scale(length)
+        return length != 1
 
     def _test(self, snes: PETSc.SNES, iteration: int, norms: tuple[float, float, float]) -> int:
+        self._end_linear_solve()
         if self._failure:
             return _Reason.DIVERGED_FUNCTION_DOMAIN
-        yardstick, krylov = self._trials.evaluate(snes.getSolution().array_r), self.krylov
+        iterates = self._iterates
+        reached = iterates.evaluate(snes.getSolution().array_r)
+        steps, iterations = np.subtract(self.counts, self._before)
         message = "Newton step %d: error %.2e after %d linear iterations"
-        log(
-            self.system.comm,
-            logging.INFO,
-            message,
-            krylov.solves,
-            yardstick.error,
-            krylov.iterations,
-        )
-        if self._trials.is_converged(yardstick):
+        log(self._comm, logging.INFO, message, steps, reached.norm.error, iterations)
+        if iterates.is_converged(reached.norm):
             return _Reason.CONVERGED_FNORM_RELATIVE
         if norms[2] < snes.atol:
             return _Reason.CONVERGED_FNORM_ABS
-        self._trials.strategy.record(yardstick.error)
+        if iterates.settings.should_stop(reached):
+            return _Reason.CONVERGED_ITS
+        iterates.strategy.record(reached.norm.error)
         return _Reason.ITERATING
 
     def _explain(self) -> str:
-        snes, errors = self.snes, self._trials.strategy.errors
-        message = f"Newton's method failed after {self.krylov.solves} steps"
+        self._end_linear_solve()
+        snes, errors = self.snes, self._iterates.strategy.errors
+        message = f"Newton's method failed after {self.counts.newton - self._before.newton} steps"
         if errors:
-            message += f", at error {errors[-1]:.2e} where rtol is {snes.rtol:.2e}"
+            message += (
+                f", at error {errors[-1]:.2e} where rtol is {self._iterates.settings.rtol:.2e}"
+            )
         if (reason := snes.ksp.getConvergedReason()) < 0:
             return (
                 f"{message}: the linear solver reported {_name(PETSc.KSP, reason)}. Check "

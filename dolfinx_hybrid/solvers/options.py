@@ -12,6 +12,17 @@ from petsc4py import PETSc
 
 from dolfinx_hybrid.events import warn
 
+_ASSEMBLED = "the preconditioners need the cells' own matrices. Use snes_mf_operator, or remove it."
+_REFUSED = {
+    "snes_mf": _ASSEMBLED,
+    "snes_fd": _ASSEMBLED,
+    "snes_fd_color": _ASSEMBLED,
+    "snes_fd_operator": _ASSEMBLED,
+    "ksp_diagonal_scale": "the stopping test and the auxiliary spaces need the unscaled matrix. "
+    "Remove it: the preconditioners do not depend on the scale.",
+    "ksp_reuse_preconditioner": 'the SNES overrides it. Use "snes_lag_preconditioner": -1.',
+}
+
 
 class Options:
     """From weakest to strongest: defaults, `petsc_options`, command line, PETSc's own database."""
@@ -25,6 +36,14 @@ class Options:
         self._given = {key.lstrip("-"): value for key, value in (given or {}).items()}
         self._unchecked = set(self._given)
         self._given |= _from_command_line(prefix)
+        for name, reason in _REFUSED.items():
+            if str(self.value(name, "false")).lower() not in ("false", "0", "no", "off"):
+                raise ValueError(f'The PETSc option "{name}" cannot work here: {reason}')
+
+    def value(self, name: str, default: Any = None) -> Any:
+        """What the user set this option to, in any way."""
+        database = PETSc.Options(self.prefix)
+        return database[name] if database.hasName(name) else self._given.get(name, default)
 
     def chosen(self, *beginnings: str) -> bool:
         """Whether the user set an option that begins like one of these, in any way."""

@@ -1,7 +1,6 @@
 """The speed and the pressure drop that a problem's data suggest, and what follows from them.
 
-A law such as `|u|^4 u` has no slope at rest, and no speed of its own at which to take one. All
-functions are collective.
+A law such as `|u|^4 u` has no slope at rest, and no speed of its own at which to take one.
 """
 
 from typing import Any
@@ -10,126 +9,118 @@ from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_hybrid.condensation.system import CondensedSystem
+from dolfinx_hybrid.condensation.data import Data
+from dolfinx_hybrid.condensation.discretisation import Discretisation
+from dolfinx_hybrid.condensation.state import State
+from dolfinx_hybrid.condensation.storage import stored
+from dolfinx_hybrid.kernels.kernel import Regularisation
 from dolfinx_hybrid.mesh.exchange import reduced
+from dolfinx_hybrid.mesh.geometry import extent
+from dolfinx_hybrid.solvers.start import given_pressures
 
 _SAMPLE = 2048  # cells on each rank: only orders of magnitude matter
-_DRAG = 1e-12
-_HARMLESS_DRAG = 1e-10
+_REST = 1e-30  # of the typical speed: no slope of G is taken nearer to rest
+_ADDED, _HARMLESS = 1e-12, 1e-10  # shares of the resistance at the typical speed
 
 
-class _Sample:
-    """The law in some of the cells."""
+class Scales:
+    """Of some data, at the pressures of some state. All methods are collective."""
 
-    def __init__(self, system: CondensedSystem) -> None:
-        self._system = system
-        cells = slice(0, system.grid.num_cells, system.grid.num_cells // _SAMPLE + 1)
-        self._p = system.state.cells[-1, cells]
+    def __init__(self, d: Discretisation, data: Data, state: State) -> None:
+        self._discretisation, self._data, self._state = d, data, state
+        cells = slice(0, d.grid.num_cells, d.grid.num_cells // _SAMPLE + 1)
+        self._p = state.pressures[:, cells].mean(axis=0)
         self._parameters = {
             node: values[..., cells].copy() if np.ndim(values) else values
-            for node, values in system.data.parameters.items()
+            for node, values in data.parameters.items()
         }
 
     def _mean(self, values: Any) -> float:
         values = np.atleast_2d(values + np.zeros_like(self._p))
-        total, count = reduced(self._system.comm, [values.sum(), values.size])
+        total, count = reduced(self._discretisation.comm, [values.sum(), values.size])
         return float(total / count)
 
     def body_force(self) -> float:
-        force = self._system.law.body_force(self._p, self._parameters)
+        """Its mean size. If there is one, a pressure drop may drive no flow at all."""
+        force = self._discretisation.law.body_force(self._p, self._parameters)
         return self._mean(np.nan_to_num(force, nan=0.0, posinf=0.0))
 
-    def resistance(self, speed: float) -> float:
+    def _typical_resistance(self, speed: float) -> float:
         """The geometric mean; huge where the law is undefined, which is mostly at speed."""
-        values = self._system.law.resistance(speed, self._p, self._parameters)
+        values = self._discretisation.law.resistance(speed, self._p, self._parameters)
         with np.errstate(all="ignore"):
             logs = np.clip(np.nan_to_num(np.log(values), nan=700.0), -700, 700)
         return float(np.exp(self._mean(logs)))
 
-    def speed_at(self, gradient: float) -> float:
+    def _speed_at(self, gradient: float) -> float:
         low, high = -60.0, 60.0
         while high - low > 0.01:
             middle = (low + high) / 2
-            is_slow = self.resistance(10**middle) < gradient / 10**middle
+            is_slow = self._typical_resistance(10**middle) < gradient / 10**middle
             low, high = (middle, high) if is_slow else (low, middle)
         return 10**low
 
+    def expected_speed_and_drop(self) -> tuple[float, float]:
+        """The greater of the speeds that pressures and sources would drive, and the drop in p."""
+        d, data, owned = (
+            self._discretisation,
+            self._data,
+            slice(self._discretisation.grid.num_cells),
+        )
+        least, greatest = given_pressures(d, data)
+        drop, length = float(np.max(greatest - least, initial=0.0)), float(extent(d.grid).max())
+        with np.errstate(all="ignore"):
+            supply = np.abs(data.source - stored(d.law, data, self._state.pressures))[:, owned]
+        fed = supply[np.isfinite(supply)].sum() + np.abs(data.load).sum()
+        fed, size = reduced(d.comm, [fed, data.sizes[owned].sum()])
+        speed, gradient = float(fed * length / size / 2), drop / length + self.body_force()
+        if drop == 0 and speed > 0:
+            drop = min(self._typical_resistance(speed) * speed * length, 1e100)
+        if gradient > 0:
+            speed = max(speed, self._speed_at(gradient))
+        return 0.93 * (speed or 1.0), drop  # not a round speed, at which a law might have its kink
 
-def expected_speed_and_drop(system: CondensedSystem) -> tuple[float, float]:
-    """The greater of the speeds that pressures and that sources would drive, and the drop in p."""
-    data, pieces, owned = system.data, system.pieces, slice(system.grid.num_cells)
-    least, greatest = pieces.extremes(pieces.of_dof[system.numbering.num_free :], data.prescribed)
-    drop = float(np.max(greatest - least, initial=0.0))
-    axes = system.grid.mesh.geometry.x.T
-    bounds = [[x.max(initial=-np.inf), -x.min(initial=np.inf)] for x in axes]
-    length = float(reduced(system.comm, bounds, MPI.MAX).sum(axis=1).max())
+    def regularisation(
+        self, speed: float, start_speed: float, start_pressure: float
+    ) -> Regularisation:
+        """For a flow of this typical speed."""
+        plain = Regularisation(_REST * speed, start_speed, start_pressure)
+        law, p = self._discretisation.law, self._state.mean_pressures
+        if not law.bends_with_u:
+            return plain
+        at_rest, slow, typical = (
+            law.resistance(share * speed, p, self._data.parameters) for share in (_REST, 0.1, 1)
+        )
+        with np.errstate(all="ignore"):  # m in G ~ |u|^m, kept within a factor 10 of 1
+            exponent = np.fmin(np.fmax(1 + np.log10(typical / slow), 0.1), 10)
+        # A linear resistance for the cells whose own vanishes at rest. It changes G little more
+        # than round-off does.
+        ceiling, added = _ADDED * self._typical_resistance(speed), np.zeros(())
+        if np.any(at_rest < ceiling):
+            added = np.minimum(_ADDED * typical, ceiling)
+            added = np.where((at_rest >= 0) & (at_rest < added), added, 0.0)
+        return Regularisation(
+            plain.rest_speed,
+            start_speed,
+            start_pressure,
+            added.max(axis=0) if added.ndim == 2 else added,
+            exponent.mean(axis=0) if exponent.ndim == 2 else exponent,
+        )
 
-    with np.errstate(all="ignore"):
-        supply = np.abs(data.source - system.stored(system.state.cells[-1]))[owned]
-    fed = supply[np.isfinite(supply)].sum() + np.abs(data.load).sum()
-    fed, volume = reduced(system.comm, [fed, data.volumes[owned].sum()])
-    speed, sample = float(fed * length / volume / 2), _Sample(system)
-    gradient = drop / length + sample.body_force()
-    if drop == 0 and speed > 0:
-        drop = min(sample.resistance(speed) * speed * length, 1e100)
-    if gradient > 0:
-        speed = max(speed, sample.speed_at(gradient))
-    return 0.93 * (speed or 1.0), drop  # not a round speed, at which a law might have its kink
-
-
-def has_body_force(system: CondensedSystem) -> bool:
-    """If so, a pressure drop may drive no flow at all."""
-    return _Sample(system).body_force() > 0
-
-
-def _resistance(system: CondensedSystem, share_of_speed: float) -> Any:
-    p, parameters = system.state.cells[-1], system.data.parameters
-    return system.law.resistance(share_of_speed * system.speed, p, parameters)
-
-
-def hardening(system: CondensedSystem) -> Any:
-    """Each cell's power m in `G ~ |u|^m` at the typical speed, kept within a factor 10 of 1."""
-    if not system.law.bends_with_u:
-        return 1.0
-    with np.errstate(all="ignore"):
-        power = 1 + np.log10(_resistance(system, 1) / _resistance(system, 0.1))
-    power = np.fmin(np.fmax(power, 0.1), 10)
-    return power.mean(axis=0) if power.ndim == 2 else power
-
-
-def drag_at_rest(system: CondensedSystem) -> Any:
-    """A linear resistance for the cells whose own vanishes at rest, and zero for all others.
-
-    It is 1e-12 of the resistance at the typical speed, so changes G little more than round-off.
-    """
-    if not system.law.bends_with_u:
-        return 0.0
-    ceiling = _DRAG * _Sample(system).resistance(system.speed)
-    at_rest = _resistance(system, 1e-30)
-    if not np.any(at_rest < ceiling):
-        return 0.0
-    drag = np.minimum(_DRAG * _resistance(system, 1), ceiling)
-    drag = np.where((at_rest >= 0) & (at_rest < drag), drag, 0.0)
-    return drag.max(axis=0) if drag.ndim == 2 else drag
-
-
-def review_speed(system: CondensedSystem, drag: Any) -> bool:
-    """After a solve, correct `system.speed` if far off. Returns whether the drag was right."""
-    if system.law.is_linear:
-        return True
-    owned, dim = slice(system.grid.num_cells), system.grid.mesh.topology.dim
-    volumes = system.data.volumes[owned]
-    moved = np.abs(system.state.cells[0, owned]) + np.abs(system.state.cells[1, owned])
-    moved, volume = reduced(system.comm, [moved @ volumes ** (1 / dim), volumes.sum()])
-    speed = float(moved / volume)
-    drag = float(reduced(system.comm, np.max(drag, initial=0.0), MPI.MAX))
-    if speed == 0:
-        return True
-    is_right = drag == 0
-    if drag > 0:
-        sample = _Sample(system)
-        felt = drag * speed / (sample.resistance(speed) * speed + sample.body_force())
-        is_right = felt <= _HARMLESS_DRAG and speed <= 10 * system.speed
-    if not is_right or (drag == 0 and not 0.1 < speed / system.speed < 10):
-        system.speed = speed
-    return is_right
+    def review(self, speed: float, added_resistance: Any) -> tuple[float, bool]:
+        """After a solve: the speed, corrected if far off, and whether the addition was harmless."""
+        d, fluxes = self._discretisation, self._state.fluxes
+        if d.law.is_linear:
+            return speed, True
+        owned = slice(d.grid.num_cells)
+        sizes, moved = self._data.sizes[owned], np.abs(fluxes[0, owned]) + np.abs(fluxes[1, owned])
+        moved, size = reduced(d.comm, [moved @ sizes ** (1 / d.tables.dim), sizes.sum()])
+        found = float(moved / size)
+        added = float(reduced(d.comm, np.max(added_resistance, initial=0.0), MPI.MAX))
+        if found == 0:
+            return speed, True
+        if added == 0:
+            return (speed if 0.1 < found / speed < 10 else found), True
+        felt = added * found / (self._typical_resistance(found) * found + self.body_force())
+        is_harmless = felt <= _HARMLESS and found <= 10 * speed
+        return (speed if is_harmless else found), is_harmless

@@ -2,27 +2,28 @@
 
 import math
 
+from dolfinx_hybrid.condensation.discretisation import Discretisation
 from dolfinx_hybrid.kernels.kernel import Solve
-from dolfinx_hybrid.kernels.law import Law
 
 _LOOSEST = 0.05
 _PATIENCE = 6
 
 
 class Strategy:
-    """Follows one solve.
+    """Follows one run of Newton's method.
 
-    Exact cells make the residual the gradient of a convex energy, so a line search always gets
-    on. But near stagnation points it behaves like a root, on which Newton's method crawls. Relaxed
-    cells do not, and so lead until the error stops falling. Then exact ones take a turn.
+    With exact cells the residual is the gradient of a convex energy, so a line search always makes
+    progress. But near stagnation points it behaves like a square root, on which Newton's method is
+    slow. Relaxed cells (docs/method.md) avoid that, so they are used until the error stops
+    falling. Exact ones then take some steps, twice as many each time.
 
     Attributes:
         errors: After each step.
     """
 
-    def __init__(self, law: Law, rtol: float, may_relax: bool) -> None:
-        self._is_linear, self._rtol = law.is_linear, rtol
-        self._may_relax = may_relax and law.bends_with_u
+    def __init__(self, d: Discretisation, rtol: float, may_relax: bool) -> None:
+        self._is_linear, self._rtol = d.is_linear, rtol
+        self._may_relax = may_relax and d.law.bends_with_u
         self.errors: list[float] = []
         self._goal = 5 * _LOOSEST
         self._best, self._since_best = math.inf, 0
@@ -59,7 +60,7 @@ class Strategy:
     def linear_goal(self, error: float, round_off: float) -> float:
         """Solve about as well as a Newton step from this error can be trusted.
 
-        A flow that is not far above its round-off is most likely none, and is solved away at once.
+        A flow that is not far above its round-off is most likely zero, so the solve is tight.
         """
         final = 0.5 * self._rtol
         if self._is_linear or round_off > 1e-6:

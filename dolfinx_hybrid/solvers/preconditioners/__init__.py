@@ -1,7 +1,7 @@
 """The preconditioners, one to a file."""
 
 from dolfinx_hybrid.solvers.preconditioners.auto import Auto
-from dolfinx_hybrid.solvers.preconditioners.base import Preconditioner
+from dolfinx_hybrid.solvers.preconditioners.base import Layout, Preconditioner
 from dolfinx_hybrid.solvers.preconditioners.cell import Cell
 from dolfinx_hybrid.solvers.preconditioners.direct import Direct
 from dolfinx_hybrid.solvers.preconditioners.gamg import Gamg
@@ -15,4 +15,4 @@ BY_NAME: dict[str, type[Preconditioner]] = {
     "direct": Direct,
 }
 
-__all__ = ["BY_NAME", "Preconditioner"]
+__all__ = ["BY_NAME", "Layout", "Preconditioner"]

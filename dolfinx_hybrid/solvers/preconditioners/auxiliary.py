@@ -5,7 +5,11 @@ from typing import Any
 
 from petsc4py import PETSc
 
-from dolfinx_hybrid.condensation.system import CondensedSystem
+import numpy as np
+
+from dolfinx_hybrid.condensation.jacobian import Operator
+from dolfinx_hybrid.conditions.base import Links
+from dolfinx_hybrid.solvers.preconditioners.base import Layout
 from dolfinx_hybrid.solvers.preconditioners.gamg import Gamg
 
 
@@ -22,29 +26,30 @@ class Auxiliary(Gamg, ABC):
         )
 
     @abstractmethod
-    def _create(self, system: CondensedSystem) -> tuple[PETSc.Mat, PETSc.Mat]:
+    def _create(self, layout: Layout) -> tuple[PETSc.Mat, PETSc.Mat]:
         """The prolongation and the auxiliary matrix, the latter still without values."""
 
     @abstractmethod
-    def _fill(self, system: CondensedSystem) -> None:
+    def _fill(self, cells: np.ndarray, links: Links) -> None:
         """Give both their values for the current Jacobian."""
 
-    def attach(self, pc: PETSc.PC, system: CondensedSystem) -> None:
+    def attach(self, pc: PETSc.PC, layout: Layout) -> None:
         """Make the two levels."""
-        if system.numbering.with_cells:
+        if layout.numbering.with_cells:
             raise ValueError(
                 'This preconditioner is for multipliers alone. With elimination="flux", use '
                 '"auto", "gamg" or "direct".'
             )
-        self._begin(system)
-        prolongation, coarse = self._create(system)
+        self._begin(layout)
+        prolongation, coarse = self._create(layout)
         pc.setType("mg")
-        pc.setReusePreconditioner(False)
         pc.setMGLevels(2)
         pc.setMGInterpolation(1, prolongation)
         pc.getMGCoarseSolve().setOperators(coarse)
 
-    def update(self, pc: PETSc.PC, system: CondensedSystem) -> None:
+    def update(self, pc: PETSc.PC, operator: Operator) -> PETSc.Mat:
         """The smoother always sees the current matrix, and the auxiliary level may lag."""
-        if pc.getType() == "mg" and self._renew(pc.getMGCoarseSolve().pc, system):
-            self._fill(system)
+        parts = self._parts(operator)
+        if pc.getType() == "mg" and self._renew(pc.getMGCoarseSolve().pc, operator):
+            self._fill(*parts)
+        return self._assembled(parts) if self._symmetrised else operator.matrix

@@ -1,11 +1,29 @@
-"""What the Krylov solver expects of a preconditioner."""
+"""What the linear solver expects of a preconditioner."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 from petsc4py import PETSc
 
-from dolfinx_hybrid.condensation.system import CondensedSystem
+from dolfinx_hybrid.condensation.jacobian import Operator
+from dolfinx_hybrid.condensation.numbering import Numbering
+from dolfinx_hybrid.condensation.sparse import Sparse
+from dolfinx_hybrid.mesh.grid import Grid
+
+
+class Layout(NamedTuple):
+    """What all of a problem's Jacobians share.
+
+    Attributes:
+        is_symmetric: Whether they are, but for a skew part of dG/du.
+        feels_level: Whether their rows may have a sum, as by storage.
+    """
+
+    grid: Grid
+    numbering: Numbering
+    sparse: Sparse
+    is_symmetric: bool
+    feels_level: bool
 
 
 class Preconditioner:
@@ -23,23 +41,13 @@ class Preconditioner:
         """Default PETSc options."""
         return {}
 
-    def attach(self, pc: PETSc.PC, system: CondensedSystem) -> None:
-        """Set the PC up, before options are read."""
+    def attach(self, pc: PETSc.PC, layout: Layout) -> None:
+        """Give the PC its type and structure, before options are read."""
 
-    def matrix(self, system: CondensedSystem) -> PETSc.Mat:
-        """The matrix to build on. Called after each assembly."""
-        return system.matrix
-
-    def reconsider(self, pc: PETSc.PC, system: CondensedSystem) -> bool:
-        """Called before `update`. True if `options` and `attach` must be applied anew."""
+    def reconsider(self, ksp: PETSc.KSP, layout: Layout, operator: Operator) -> bool:
+        """Whether to attach anew, given how the last solve went and the next Jacobian."""
         return False
 
-    def update(self, pc: PETSc.PC, system: CondensedSystem) -> None:
-        """Called after each assembly."""
-
-    def be_cautious(self) -> bool:
-        """Called if it turned out indefinite. True if it now has safer `options`."""
-        return False
-
-    def record(self, iterations: int) -> None:
-        """Called after each linear solve."""
+    def update(self, pc: PETSc.PC, operator: Operator) -> PETSc.Mat:
+        """The matrix to build on. PETSc sets the PC up again if that has changed."""
+        return operator.matrix

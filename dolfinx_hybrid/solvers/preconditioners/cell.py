@@ -7,9 +7,11 @@ from petsc4py import PETSc
 import numpy as np
 
 from dolfinx_hybrid.condensation.assembly import Assembler, Indices
-from dolfinx_hybrid.condensation.system import CondensedSystem
+from dolfinx_hybrid.conditions.base import Links, pairs_in_a_cell
 from dolfinx_hybrid.mesh.exchange import count_below, reduced
+from dolfinx_hybrid.mesh.grid import Grid
 from dolfinx_hybrid.solvers.preconditioners.auxiliary import Auxiliary
+from dolfinx_hybrid.solvers.preconditioners.base import Layout
 
 
 class Cell(Auxiliary):
@@ -24,13 +26,13 @@ class Cell(Auxiliary):
         """Added to Jacobi, this space nearly inverts the matrix of the lumped method."""
         return super().options() | {"pc_mg_type": "additive", "mg_levels_pc_type": "jacobi"}
 
-    def _create(self, system: CondensedSystem) -> tuple[PETSc.Mat, PETSc.Mat]:
-        grid, numbering, comm = system.grid, system.numbering, system.comm
+    def _create(self, layout: Layout) -> tuple[PETSc.Mat, PETSc.Mat]:
+        grid, numbering, comm = layout.grid, layout.numbering, layout.grid.comm
         count = grid.num_cells
         self._dofs = dofs = numbering.cell_dofs[:count]
-        sharing = self._sum_on_facets(system, np.ones(dofs.shape))
+        sharing = self._sum_on_facets(np.ones(dofs.shape))
         sharing[list(numbering.wells.values())] = 0
-        if dofs.shape[1] != 2 * grid.mesh.topology.dim or not self.suits(system):
+        if dofs.shape[1] != 2 * grid.mesh.topology.dim or not self.suits(grid):
             raise ValueError(
                 'preconditioner="cell" needs quadrilaterals or hexahedra, with at most two at a '
                 'facet. Use "auto".'
@@ -41,20 +43,22 @@ class Cell(Auxiliary):
         # Local indices: cells, owned wells, then all wells and each cell's neighbours as ghosts.
         num_owned = count + len(numbering.owned_wells)
         own = count_below(comm, num_owned) + np.arange(num_owned)
-        beyond = self._sum_on_facets(system, np.broadcast_to(own[:count, None], dofs.shape))
+        beyond = self._sum_on_facets(np.broadcast_to(own[:count, None], dofs.shape))
         beyond[numbering.owned_wells] = own[count:]
         numbering.exchange.update_ghosts(beyond)
         wells = np.array(list(numbering.wells.values()), dtype=np.int32)
         self._at_well = np.isin(dofs, wells)
         neighbours = beyond.take(dofs).astype(np.int64)
         neighbours = np.where(self._is_inner, neighbours - own[:count, None], neighbours)
+        neighbours = np.append(neighbours, beyond[numbering.link_wells].astype(np.int64))
         local = neighbours - (own[0] if num_owned else 0)
         is_ghost = (local < 0) | (local >= num_owned)
-        is_linked = self._is_inner | self._at_well
+        is_linked = np.append(self._is_inner | self._at_well, numbering.link_wells >= 0)
         ghosts = neighbours[is_ghost & is_linked]
         local[is_ghost & is_linked] = num_owned + np.arange(len(ghosts))
         local[~is_linked] = num_owned + len(ghosts)
         to_global = np.concatenate([own, ghosts, [-1]])
+        local, wells = local[: dofs.size].reshape(dofs.shape), local[dofs.size :]
 
         # A row for each cell, and for each facet of a well a share of the well's row.
         cells = np.arange(count)
@@ -65,51 +69,56 @@ class Cell(Auxiliary):
         columns[:count, 0], columns[:count, 1:] = cells, local
         columns[count:, 0], columns[count:, 1] = local[self._at_well], well_cells
         rows = Indices(columns[:, :1].copy(), to_global, num_owned)
-        self._coarse = Assembler(comm, system.sparse, rows, rows._replace(local=columns))
+        linked = numbering.link_cells
+        entries = np.r_[linked, wells, wells], np.r_[wells, linked, wells]
+        self._coarse = Assembler(comm, layout.sparse, rows, rows._replace(local=columns), entries)
 
         well_rows = np.repeat(numbering.owned_wells[:, None], dofs.shape[1], axis=1)
         sources = rows._replace(local=np.arange(num_owned, dtype=np.int32)[:, None])
         targets = numbering.indices(np.vstack([dofs, well_rows]))
-        self._prolongation = Assembler(comm, system.sparse, targets, sources)
+        self._prolongation = Assembler(comm, layout.sparse, targets, sources)
         return self._prolongation.matrix, self._coarse.matrix
 
     @classmethod
-    def suits(cls, system: CondensedSystem) -> bool:
+    def suits(cls, grid: Grid) -> bool:
         """Whether no facet has more than two cells, as where surfaces meet. Collective."""
-        topology = system.grid.mesh.topology
+        topology = grid.mesh.topology
         sharing = np.bincount(
-            system.grid.cell_facets[: system.grid.num_cells].ravel(),
-            minlength=system.grid.num_facets,
+            grid.cell_facets[: grid.num_cells].ravel(),
+            minlength=grid.num_facets,
         ).astype(np.float64)
-        if topology.dim == system.grid.mesh.geometry.dim:
+        if topology.dim == grid.mesh.geometry.dim:
             return True
-        return not reduced(system.comm, (system.grid.facet_exchange.agree(sharing) > 2).sum())
+        return not reduced(grid.comm, (grid.facet_exchange.agree(sharing) > 2).sum())
 
-    def _sum_on_facets(self, system: CondensedSystem, values: np.ndarray) -> np.ndarray:
-        totals = np.zeros(1 + system.numbering.size)
-        system.sparse.add_at(self._dofs.ravel(), values, totals)
-        return system.numbering.exchange.agree(totals[1:])
+    def _sum_on_facets(self, values: np.ndarray) -> np.ndarray:
+        totals = np.zeros(1 + self._layout.numbering.size)
+        self._layout.sparse.add_at(self._dofs.ravel(), values, totals)
+        return self._layout.numbering.exchange.agree(totals[1:])
 
-    def _fill(self, system: CondensedSystem) -> None:
-        matrices, dofs = system.cell_matrices, self._dofs
+    def _fill(self, cells: np.ndarray, links: Links) -> None:
+        matrices, dofs = cells, self._dofs
         count, width = dofs.shape
         # Twice the conductance from one facet to the opposite one, which storage does not change.
         across = np.einsum("cii->ci", matrices) - np.einsum("cii->ci", matrices[:, :, ::-1])
         weights = np.abs(across + across[:, ::-1]) / 2 + 1e-300
         inner = 3 * weights.sum(axis=1)  # from the cell's pressure to all its facets, in RT0
         stored = np.clip(np.einsum("cij->c", matrices), 0, (1 - 1e-6) * inner)
-        storage = stored * (inner / (inner - stored))
+        gain = inner / (inner - stored)  # from the facets' pressure to the cell's
+        storage, linked = stored * gain, self._layout.numbering.link_cells
+        # A perforation is a part of its cell's storage, drawn to the well's pressure.
+        indices = np.abs(links.columns + links.rows).sum(axis=1) / 2 * gain[linked]
+        corners = links.corners[np.equal(*pairs_in_a_cell(linked))]
+        corners = corners + indices * (1 - 1 / gain[linked])
 
-        in_series = 1 / self._sum_on_facets(system, 1 / weights).take(dofs)
-        links = np.where(self._is_inner, in_series, np.where(self._is_closed, 0, weights))
-        well_links = weights[self._at_well]
-        rows = np.zeros((count + len(well_links), 1 + width))
-        rows[:count, 0], rows[:count, 1:] = links.sum(axis=1) + storage, -links
-        rows[count:, 0], rows[count:, 1] = well_links, -well_links
-        self._coarse.assemble(rows)
+        in_series = 1 / self._sum_on_facets(1 / weights).take(dofs)
+        between = np.where(self._is_inner, in_series, np.where(self._is_closed, 0, weights))
+        to_wells = weights[self._at_well]
+        rows = np.zeros((count + len(to_wells), 1 + width))
+        rows[:count, 0], rows[:count, 1:] = between.sum(axis=1) + storage, -between
+        rows[count:, 0], rows[count:, 1] = to_wells, -to_wells
+        self._coarse.assemble(rows, entries=np.r_[-indices, -indices, corners])
 
-        shares = np.where(
-            self._at_well, 0, weights / self._sum_on_facets(system, weights).take(dofs)
-        )
-        ones = np.full((len(system.numbering.owned_wells), width), 1 / width)
+        shares = np.where(self._at_well, 0, weights / self._sum_on_facets(weights).take(dofs))
+        ones = np.full((len(self._layout.numbering.owned_wells), width), 1 / width)
         self._prolongation.assemble(np.vstack([shares, ones]))

@@ -4,8 +4,8 @@ from typing import Any
 
 from petsc4py import PETSc
 
-from dolfinx_hybrid.condensation.system import CondensedSystem
-from dolfinx_hybrid.solvers.preconditioners.base import Preconditioner
+from dolfinx_hybrid.condensation.jacobian import Operator
+from dolfinx_hybrid.solvers.preconditioners.base import Layout, Preconditioner
 
 
 class Direct(Preconditioner):
@@ -17,16 +17,17 @@ class Direct(Preconditioner):
         """Room for fill that MUMPS does not foresee."""
         return {"mat_mumps_icntl_14": 100}
 
-    def attach(self, pc: PETSc.PC, system: CondensedSystem) -> None:
+    def attach(self, pc: PETSc.PC, layout: Layout) -> None:
         """Choose MUMPS."""
         if not PETSc.Sys.hasExternalPackage("mumps"):
             raise ValueError('preconditioner="direct" needs a PETSc with MUMPS. Use "auto".')
         pc.setType("cholesky")
         pc.setFactorSolverType("mumps")
 
-    def update(self, pc: PETSc.PC, system: CondensedSystem) -> None:
+    def update(self, pc: PETSc.PC, operator: Operator) -> PETSc.Mat:
         """Switch to LU if need be."""
-        if pc.getType() == "cholesky" and not system.is_symmetric:
+        if pc.getType() == "cholesky" and not operator.is_symmetric:
             pc.setType("lu")
             pc.setFactorSolverType("mumps")
             pc.setFromOptions()
+        return operator.matrix

@@ -8,10 +8,11 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from dolfinx_hybrid.condensation.system import CondensedSystem
-from dolfinx_hybrid.kernels.kernel import DIAGONAL
+from dolfinx_hybrid.condensation.assembly import Assembler
+from dolfinx_hybrid.condensation.jacobian import Operator, create_assembler, link_values
+from dolfinx_hybrid.conditions.base import Links
 from dolfinx_hybrid.mesh.exchange import reduced
-from dolfinx_hybrid.solvers.preconditioners.base import Preconditioner
+from dolfinx_hybrid.solvers.preconditioners.base import Layout, Preconditioner
 
 _SOR = {
     "mg_levels_ksp_type": "richardson",
@@ -32,6 +33,8 @@ class Gamg(Preconditioner):
         self._at_products: np.ndarray | None = None
         self._may_be_unsymmetric = True
         self._is_cautious = False
+        self._symmetrised: Assembler | None = None
+        self._copy: PETSc.Mat = None
 
     def options(self) -> dict[str, Any]:
         """Only strong links aggregate, which fills coarse matrices unless levels shrink fast."""
@@ -53,41 +56,62 @@ class Gamg(Preconditioner):
             return _SOR | {"mg_levels_ksp_type": "chebyshev", "mg_levels_ksp_max_it": 2}
         return _SOR
 
-    def be_cautious(self) -> bool:
-        """Sweeps on each rank alone can diverge across strong links. Chebyshev damps them."""
-        was_cautious, self._is_cautious = self._is_cautious, True
-        return not was_cautious
+    def reconsider(self, ksp: PETSc.KSP, layout: Layout, operator: Operator) -> bool:
+        """Sweeps on each rank alone can diverge across strong links, so Chebyshev damps them.
 
-    def attach(self, pc: PETSc.PC, system: CondensedSystem) -> None:
+        SOR also diverges on a strongly skew G. The symmetric part is definite if G is free of p,
+        so the preconditioner is then built on that.
+        """
+        was_indefinite = ksp.getConvergedReason() == ksp.ConvergedReason.DIVERGED_INDEFINITE_PC
+        is_skew = layout.is_symmetric and not operator.is_symmetric
+        if is_skew and self._symmetrised is None:
+            self._symmetrised = create_assembler(layout.grid, layout.numbering, layout.sparse)
+            return True
+        if was_indefinite and not self._is_cautious:
+            self._is_cautious = True
+            return True
+        return False
+
+    def attach(self, pc: PETSc.PC, layout: Layout) -> None:
         """Choose GAMG."""
-        self._begin(system)
+        self._begin(layout)
         pc.setType("gamg")
 
-    def _begin(self, system: CondensedSystem) -> None:
-        self._at_aggregation = None
-        self._may_be_unsymmetric = system.law.depends_on_p
+    def _begin(self, layout: Layout) -> None:
+        self._layout, self._at_aggregation = layout, None
+        self._may_be_unsymmetric = not layout.is_symmetric
 
-    def matrix(self, system: CondensedSystem) -> PETSc.Mat:
-        """SOR diverges on a strongly skew G. The symmetric part is definite if G is free of p."""
-        return system.matrix if system.law.depends_on_p else system.symmetric_part()
+    def update(self, pc: PETSc.PC, operator: Operator) -> PETSc.Mat:
+        """A copy of the Jacobian. PETSc keeps the PC for as long as that is not renewed."""
+        if pc.getType() != "gamg" or self._renew(pc, operator):
+            if self._symmetrised:
+                self._copy = self._assembled(self._parts(operator))
+            elif self._copy is None:
+                self._copy = operator.matrix.copy()
+            else:
+                operator.matrix.copy(self._copy, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+        return self._copy
 
-    def update(self, pc: PETSc.PC, system: CondensedSystem) -> None:
-        """Keep everything, only the interpolation, or nothing."""
-        if pc.getType() == "gamg":
-            pc.setReusePreconditioner(not self._renew(pc, system))
+    def _parts(self, operator: Operator) -> tuple[np.ndarray, Links]:
+        return operator.symmetric_parts() if self._symmetrised else (operator.cells, operator.links)
 
-    def _renew(self, gamg: PETSc.PC, system: CondensedSystem) -> bool:
+    def _assembled(self, parts: tuple[np.ndarray, Links]) -> PETSc.Mat:
+        assert self._symmetrised is not None
+        self._symmetrised.assemble(parts[0], entries=link_values(parts[1]))
+        return self._symmetrised.matrix
+
+    def _renew(self, gamg: PETSc.PC, operator: Operator) -> bool:
         """Whether the coarse matrices are out of date. Drops the aggregates if they are too."""
-        now = _fingerprint(system)
+        now, comm = _fingerprint(self._layout, operator), self._layout.grid.comm
         if self._at_aggregation is not None:
             change = now - self._at_products
-            least, greatest = _extremes(system.comm, change)
-            squares, count = reduced(system.comm, [change @ change, len(change)])
-            in_storage = abs(change[-1]) if system.law.has_storage else 0
+            least, greatest = _extremes(comm, change)
+            squares, count = reduced(comm, [change @ change, len(change)])
+            in_storage = abs(change[-1]) if self._layout.feels_level else 0
             typical = max(math.sqrt(squares / max(count, 1)), in_storage / 3)
             if typical < _KEEP_ALL_TYPICAL and max(-least, greatest) < _KEEP_ALL_WORST:
                 return False
-            least, greatest = _extremes(system.comm, now - self._at_aggregation)
+            least, greatest = _extremes(comm, now - self._at_aggregation)
             if greatest - least > _KEEP_INTERPOLATION:
                 gamg.setType("none")
                 gamg.setType("gamg")
@@ -99,13 +123,16 @@ class Gamg(Preconditioner):
         return True
 
 
-def _fingerprint(system: CondensedSystem) -> np.ndarray:
+def _fingerprint(layout: Layout, operator: Operator) -> np.ndarray:
     """Logarithms of the diagonal, and of the storage, which smooth errors feel however small."""
-    diagonal = system.sums[:, DIAGONAL]
-    logs = np.empty(len(diagonal) + system.law.has_storage, dtype=np.float32)
+    diagonal = np.abs(operator.matrix.getDiagonal().array_r)
+    # A change of control must renew the coarse matrices.
+    diagonal[np.isinf(operator.diagonal[: len(diagonal)])] *= 10
+    logs = np.empty(len(diagonal) + layout.feels_level, dtype=np.float32)
     logs[: len(diagonal)] = np.log(diagonal + 1e-300)
-    if system.law.has_storage:
-        storage, trace = reduced(system.comm, [system.cell_matrices.sum(), diagonal.sum()])
+    if layout.feels_level:
+        total = operator.cells.sum() + link_values(operator.links).sum()
+        storage, trace = reduced(layout.grid.comm, [total, diagonal.sum()])
         logs[-1] = np.log(abs(storage) + 1e-9 * trace + 1e-300)
     return logs
 

@@ -5,8 +5,8 @@ from typing import Any
 
 from petsc4py import PETSc
 
-from dolfinx_hybrid.condensation.system import CondensedSystem
-from dolfinx_hybrid.solvers.preconditioners.base import Preconditioner
+from dolfinx_hybrid.condensation.jacobian import Operator
+from dolfinx_hybrid.solvers.preconditioners.base import Layout, Preconditioner
 from dolfinx_hybrid.solvers.preconditioners.geometric_refinement import Refinement
 from dolfinx_hybrid.solvers.preconditioners.geometric_transfer import create_prolongations
 
@@ -28,6 +28,7 @@ class Geometric(Preconditioner):
         """Symmetric Gauss-Seidel, and a direct solve on the coarsest mesh."""
         options = {
             "pc_mg_galerkin": "both",
+            "pc_use_amat": False,
             # Plain sweeps may diverge where a rank has few rows, as on coarse levels.
             "mg_levels_ksp_type": "chebyshev",
             "mg_levels_ksp_max_it": 2,
@@ -47,23 +48,27 @@ class Geometric(Preconditioner):
             }
         return options | {"mg_coarse_pc_type": "gamg"}
 
-    def attach(self, pc: PETSc.PC, system: CondensedSystem) -> None:
+    def attach(self, pc: PETSc.PC, layout: Layout) -> None:
         """Make the transfers for this problem's conditions and unknowns."""
-        if system.grid.mesh is not self._refinements[-1].mesh:
+        if layout.grid.mesh is not self._refinements[-1].mesh:
             raise ValueError(
                 "The problem's mesh is not the finest mesh of its multigrid Hierarchy. State the "
                 "problem, with its coefficients and facets, on `hierarchy.mesh`."
             )
-        prolongations = create_prolongations(self._refinements, system.grid, system.numbering)
+        prolongations = create_prolongations(self._refinements, layout.grid, layout.numbering)
         pc.setType("mg")
         pc.setMGLevels(len(prolongations) + 1)
-        if system.numbering.with_cells:  # with bubbles, a V-cycle worsens from level to level
+        if layout.numbering.with_cells:  # with bubbles, a V-cycle worsens from level to level
             pc.setMGCycleType(PETSc.PC.MGCycleType.W)
         pc.setAttr("prolongations", prolongations)
-        self.update(pc, system)
+        self._hand_over(pc)
 
-    def update(self, pc: PETSc.PC, system: CondensedSystem) -> None:
+    def update(self, pc: PETSc.PC, operator: Operator) -> PETSc.Mat:
         """Hand the transfers over again, as PETSc drops them when a failed solver is reset."""
+        self._hand_over(pc)
+        return operator.matrix
+
+    def _hand_over(self, pc: PETSc.PC) -> None:
         prolongations = pc.getAttr("prolongations")
         if pc.getType() != "mg":
             return

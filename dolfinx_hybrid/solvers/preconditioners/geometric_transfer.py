@@ -60,7 +60,7 @@ def _finest_level(grid: Grid, numbering: Numbering) -> _Level:
     facets = grid.cell_facets[: grid.num_cells]
     indices = numbering.global_indices[numbering.cell_dofs[: grid.num_cells]]
     kinds = np.where(indices[:, : facets.shape[1]] < 0, _PRESCRIBED, _FREE)
-    wells = np.array([numbering.global_indices[dof] for dof in numbering.wells.values()], dtype=int)
+    wells = numbering.global_wells
     for number, index in enumerate(wells):
         kinds[indices[:, : facets.shape[1]] == index] = _WELL + number
     return _Level(grid, kinds, indices, wells, numbering.num_owned)

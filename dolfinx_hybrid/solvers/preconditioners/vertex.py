@@ -7,25 +7,25 @@ import basix
 import numpy as np
 
 from dolfinx_hybrid.condensation.assembly import Assembler
+from dolfinx_hybrid.condensation.jacobian import create_assembler, link_values
 from dolfinx_hybrid.condensation.numbering import NO_CONDITION, Unknowns
-from dolfinx_hybrid.condensation.system import CondensedSystem
-from dolfinx_hybrid.conditions import PressureBC, RateBC
+from dolfinx_hybrid.conditions.base import Links, Role
 from dolfinx_hybrid.mesh.exchange import Exchange
 from dolfinx_hybrid.solvers.preconditioners.auxiliary import Auxiliary
+from dolfinx_hybrid.solvers.preconditioners.base import Layout
 
 
 class Vertex(Auxiliary):
     """A facet takes the mean of its vertices. Best for simplices and moderate coefficients."""
 
-    def _create(self, system: CondensedSystem) -> tuple[PETSc.Mat, PETSc.Mat]:
-        grid, facets = system.grid, system.numbering
+    def _create(self, layout: Layout) -> tuple[PETSc.Mat, PETSc.Mat]:
+        grid, facets = layout.grid, layout.numbering
         corners = np.array(basix.topology(grid.mesh.basix_cell())[-2])
-        vertices = _number_vertices(system, corners)
-        owned = vertices.indices(vertices.cell_dofs[: grid.num_cells])
-        self._coarse = Assembler(grid.comm, system.sparse, owned, owned)
+        vertices = _number_vertices(layout, corners)
+        self._coarse = create_assembler(grid, vertices, layout.sparse)
 
         # The Galerkin product, cell by cell, is far cheaper than that of assembled matrices.
-        mean = np.zeros((len(corners), owned.local.shape[1]))
+        self._mean = mean = np.zeros((len(corners), vertices.cell_dofs.shape[1]))
         np.put_along_axis(mean, corners, 1 / corners.shape[1], axis=1)
         self._galerkin = np.kron(mean, mean)
 
@@ -39,27 +39,28 @@ class Vertex(Auxiliary):
         rows = facets.indices(np.arange(facets.num_owned, dtype=np.int32)[:, None])
         to_global = np.append(vertices.global_indices, -1)
         targets = vertices.indices(columns[: facets.num_owned])._replace(to_global=to_global)
-        prolongation = Assembler(grid.comm, system.sparse, rows, targets)
+        prolongation = Assembler(grid.comm, layout.sparse, rows, targets)
         prolongation.assemble(np.full(targets.local.shape, 1 / corners.shape[1]))
         return prolongation.matrix, self._coarse.matrix
 
-    def _fill(self, system: CondensedSystem) -> None:
-        self._coarse.assemble(system.cell_matrices, self._galerkin)
+    def _fill(self, cells: np.ndarray, links: Links) -> None:
+        coarse = Links(links.columns @ self._mean, links.rows @ self._mean, links.corners)
+        self._coarse.assemble(cells, self._galerkin, link_values(coarse))
 
 
-def _number_vertices(system: CondensedSystem, corners: np.ndarray) -> Unknowns:
+def _number_vertices(layout: Layout, corners: np.ndarray) -> Unknowns:
     """The vertices of prescribed facets are prescribed, and those of a well share one unknown."""
-    grid, facets, topology = system.grid, system.numbering, system.grid.mesh.topology
+    grid, facets, topology = layout.grid, layout.numbering, layout.grid.mesh.topology
     index_map = topology.index_map(0)
     exchange = Exchange(grid.comm, index_map.size_local, index_map.ghosts)
     by_cell = topology.connectivity(topology.dim, 0).array.reshape(-1, corners.max() + 1)
     by_cell = by_cell.take(grid.cells, axis=0)
     tags = np.full(index_map.size_local + index_map.num_ghosts, NO_CONDITION, dtype=np.int32)
-    for kind in (RateBC, PressureBC):
-        cells, sides = grid.sides(np.flatnonzero(facets.is_under(kind)))
+    for role in (Role.SHARED, Role.PRESCRIBED):
+        cells, sides = grid.sides(np.flatnonzero(facets.has_role(role)))
         marks = np.full(len(tags), float(NO_CONDITION))
         named = facets.tags[grid.cell_facets[cells, sides]]
         marks[by_cell[cells[:, None], corners[sides]]] = named[:, None]
         exchange.agree(marks, MPI.MAX)
         tags[marks != NO_CONDITION] = marks[marks != NO_CONDITION]
-    return Unknowns(grid, exchange, by_cell, tags, facets.bcs)
+    return Unknowns(grid, exchange, by_cell, tags, facets.claims)

@@ -2,19 +2,20 @@
 
 import numpy as np
 
-from dolfinx_hybrid.condensation.system import CondensedSystem
+from dolfinx_hybrid.condensation.discretisation import Discretisation
 from dolfinx_hybrid.kernels.kernel import DIAGONAL, FLOW, NOISE, RESIDUAL
 from dolfinx_hybrid.mesh.exchange import reduced
 
-_NOISE_MARGIN = 4.0
+NOISE_MARGIN = 4.0
 _STALLED_NOISE = 1e3  # how far the estimate of round-off may be too low
 _PRESSURE_SLACK = 10.0
-_SOFT_DROPS = 1e-3  # where G ~ |u|^0.2 is at rest, fluxes at round-off still leave p this vague
+# Where G ~ |u|^0.2 is at rest, fluxes of round-off size leave this much error in the drops of p.
+_SUBLINEAR_DROPS = 1e-3
 _JUMPS, _DROPS, _TOTAL, _BOUNDARY = range(4)
 
 
-class Yardstick:
-    """The size of the flow at the point last evaluated. Construction and `measure` are collective.
+class ErrorNorm:
+    """Residuals relative to the flow at one linearisation. Construction and calls are collective.
 
     The error is the largest of four ratios, in the worst piece of the domain:
 
@@ -23,24 +24,22 @@ class Yardstick:
     3. the sum of all jumps, which is the mass lost, to the flow through the boundary;
     4. all that leaks through walls and wells, to that flow.
 
-    What round-off explains does not count. A yardstick holds until the system is evaluated again.
+    What round-off explains does not count.
 
     Attributes:
-        residual, error: At that point.
+        residual, error: At that linearisation.
+        flow: The 2-norm of its fluxes.
     """
 
-    def __init__(self, system: CondensedSystem) -> None:
-        self._system = system
-        pieces, prescribed = system.pieces, slice(system.numbering.num_free, None)
-        self.residual = system.sums[:, RESIDUAL]
-        norms = self._local_norms(system.sums)
-        fixed = system.local_sums[prescribed]
-        through = system.sparse.sum_by_group(
-            fixed, fixed[:, DIAGONAL], pieces.of_dof[prescribed], pieces.count
-        )
+    def __init__(self, discretisation: Discretisation, sums: np.ndarray) -> None:
+        self._discretisation = d = discretisation
+        self._sums, fixed = sums[: d.numbering.num_owned], sums[d.numbering.prescribed]
+        self.residual = self._sums[:, RESIDUAL]
+        norms, labels = self._local_norms(self._sums), d.pieces.of_dof[d.numbering.prescribed]
+        through = d.sparse.sum_by_group(fixed, fixed[:, DIAGONAL], labels, d.pieces.count)
         norms[FLOW, [_JUMPS, _DROPS, _BOUNDARY]] += through[FLOW]
         norms = self._complete(norms)
-        self._norms, self._noise = norms[RESIDUAL], _NOISE_MARGIN * norms[NOISE]
+        self._norms, self._noise = norms[RESIDUAL], NOISE_MARGIN * norms[NOISE]
         flow = norms[FLOW] / 2  # each flux was counted from both sides
         self.flow = float(np.linalg.norm(flow[_JUMPS]))
         flow[_DROPS] *= _PRESSURE_SLACK
@@ -49,16 +48,21 @@ class Yardstick:
         self._scale = flow
         self.error = float(self._ratios(self._norms, 1.0).max())
 
+    def __call__(self, residual: np.ndarray) -> float:
+        """The error of another residual, such as the linear solver's."""
+        norms = self._complete(self._local_norms(residual[:, None]))[0]
+        return float(self._ratios(norms, 1.0).max())
+
     def _local_norms(self, columns: np.ndarray) -> np.ndarray:
         """[column, kind of norm, piece], with the Euclidean ones squared."""
-        system, pieces = self._system, self._system.pieces
-        diagonal, boundary = system.sums[:, DIAGONAL], system.numbering.boundary_dofs
-        inner = system.sparse.sum_by_group(columns, diagonal, pieces.of_dof, pieces.count)
+        d, pieces = self._discretisation, self._discretisation.pieces
+        diagonal, boundary = self._sums[:, DIAGONAL], d.numbering.boundary_dofs
+        inner = d.sparse.sum_by_group(columns, diagonal, pieces.of_dof, pieces.count)
         leaks = [[pieces.local_sum(pieces.of_dof[boundary], abs(c))] for c in columns[boundary].T]
         return np.concatenate([inner, leaks], axis=1)
 
     def _complete(self, local_norms: np.ndarray) -> np.ndarray:
-        norms = np.abs(reduced(self._system.comm, local_norms))
+        norms = np.abs(reduced(self._discretisation.comm, local_norms))
         norms[:, [_JUMPS, _DROPS]] **= 0.5
         return norms
 
@@ -68,11 +72,11 @@ class Yardstick:
             ratios = np.where(excess <= 0, 0, excess / self._scale)
         return np.nan_to_num(ratios, nan=1e300, posinf=1e300).max(axis=1)
 
-    def is_as_good_as_it_gets(self, rtol: float) -> bool:
-        """Whether a solve that has stalled here may end."""
+    def is_at_round_off(self, rtol: float, is_sublinear: bool) -> bool:
+        """Whether a generous estimate of round-off explains the error, so a stall may end here."""
         ratios = self._ratios(self._norms, _STALLED_NOISE)
-        if self._system.softens:
-            ratios[_DROPS] *= rtol / max(rtol, _SOFT_DROPS)
+        if is_sublinear:
+            ratios[_DROPS] *= rtol / max(rtol, _SUBLINEAR_DROPS)
         return bool(ratios.max() <= rtol)
 
     @property
@@ -80,8 +84,3 @@ class Yardstick:
         """The share of the fluxes that round-off may account for."""
         flows = self._scale[_JUMPS]
         return float(np.max(self._noise[_JUMPS][flows > 0] / flows[flows > 0], initial=0.0))
-
-    def measure(self, residual: np.ndarray) -> float:
-        """The error of another residual, such as the linear solver's."""
-        norms = self._complete(self._local_norms(residual[:, None]))[0]
-        return float(self._ratios(norms, 1.0).max())

@@ -1,0 +1,52 @@
+"""All of the discrete problem that is fixed when it is stated."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from dolfinx_hybrid.condensation.numbering import Numbering
+from dolfinx_hybrid.condensation.pieces import Pieces
+from dolfinx_hybrid.condensation.sparse import Sparse
+from dolfinx_hybrid.conditions.base import Condition, Context, Term
+from dolfinx_hybrid.kernels.compiler import Compiler
+from dolfinx_hybrid.kernels.kernel import Kernel
+from dolfinx_hybrid.kernels.law import Elimination, Law
+from dolfinx_hybrid.kernels.tables import Tables
+from dolfinx_hybrid.mesh.grid import Grid
+
+
+class Discretisation:
+    """The mesh, the element, the kernel, the unknowns and the conditions' terms. Collective.
+
+    Attributes:
+        places: For each of `bcs`.
+        terms: Kind by kind, so not in the order of `bcs`.
+        is_linear: Whether law and terms are, apart from limits.
+        is_symmetric: False if the Jacobian may be unsymmetric although dG/du is not.
+        feels_level: Whether a uniform rise of the pressure may change what a piece takes up.
+    """
+
+    def __init__(
+        self,
+        grid: Grid,
+        tables: Tables,
+        compiler: Compiler,
+        law: Law,
+        elimination: Elimination,
+        bcs: Sequence[Condition],
+        thickness: Any = None,
+    ) -> None:
+        self.grid, self.tables, self.compiler, self.law = grid, tables, compiler, law
+        self.comm, self.bcs, self.thickness = grid.comm, bcs, thickness
+        self.numbering = Numbering(grid, bcs, with_cells=elimination == Elimination.FLUX)
+        self.kernel, self.sparse = Kernel(law, elimination, tables, compiler), Sparse(compiler)
+        self.pieces = Pieces(grid, self.numbering, self.sparse)
+        self.places = [self.numbering.place(index, tables) for index in range(len(bcs))]
+        context = Context(grid, tables, compiler, law, self.kernel, thickness)
+        self.terms: list[Term] = []
+        for kind in dict.fromkeys(type(bc) for bc in bcs):
+            placed = [pair for pair in zip(bcs, self.places, strict=True) if type(pair[0]) is kind]
+            self.terms += kind.terms(placed, context)
+        terms = self.terms
+        self.is_linear = law.is_linear and all(term.is_linear for term in terms)
+        self.is_symmetric = not law.depends_on_p and all(term.is_symmetric for term in terms)
+        self.feels_level = law.has_storage or any(t.fixes_level or t.has_limits for t in terms)

@@ -1,0 +1,42 @@
+"""A prescribed flux density."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy.typing as npt
+
+from dolfinx_hybrid.conditions import base
+from dolfinx_hybrid.errors import on_all_ranks
+from dolfinx_hybrid.mesh.boundary import FacetValue
+from dolfinx_hybrid.mesh.grid import Grid
+
+
+@dataclass(frozen=True, eq=False)
+class FluxBC(base.Condition):
+    """Prescribes the outward normal flux density `u . n` on boundary facets.
+
+    Attributes:
+        value: A number, Constant, Function or UFL expression. Inflow is negative.
+        facets: Local facet indices.
+    """
+
+    value: Any
+    facets: npt.ArrayLike
+
+    def claim(self, grid: Grid, name: str) -> base.Claim:
+        facets = base.claim_facets(grid, self.facets, name, boundary_only=True)
+        return base.Claim(base.Role.FREE, facets)
+
+    def term(self, place: base.Place, context: base.Context) -> base.Term:
+        return _Flux(place, context.flux(place, self.value))
+
+
+class _Flux(base.Term):
+    load: FacetValue
+
+    def __init__(self, place: base.Place, load: FacetValue) -> None:
+        self._place, self.load = place, load
+
+    def read(self) -> base.Values:
+        with on_all_ranks(self._place.facets.grid.comm):
+            return base.Values(self._place.slots, outflow=self.load.integrals())

@@ -1,0 +1,120 @@
+"""Wires the stages together."""
+
+from collections.abc import Callable, Iterable, Mapping
+from numbers import Integral, Real
+from typing import Any
+
+from dolfinx.mesh import Mesh
+
+from dolfinx_hybrid.condensation.data import Data, DataReader
+from dolfinx_hybrid.condensation.discretisation import Discretisation
+from dolfinx_hybrid.condensation.state import State
+from dolfinx_hybrid.conditions import Condition
+from dolfinx_hybrid.errors import on_all_ranks
+from dolfinx_hybrid.events import timed
+from dolfinx_hybrid.kernels.compiler import Compiler
+from dolfinx_hybrid.kernels.law import Elimination, Law, Storage
+from dolfinx_hybrid.kernels.tables import Tables
+from dolfinx_hybrid.mesh.coefficients import require_finite
+from dolfinx_hybrid.mesh.grid import Grid
+from dolfinx_hybrid.solvers import preconditioners
+from dolfinx_hybrid.solvers.imbalance import DiscretisationError
+from dolfinx_hybrid.solvers.levels import Levels
+from dolfinx_hybrid.solvers.newton import Newton
+from dolfinx_hybrid.solvers.options import Options
+from dolfinx_hybrid.solvers.result import Result
+from dolfinx_hybrid.solvers.solver import Solver
+from dolfinx_hybrid.solvers.start import state_at_rest
+
+
+class Model:
+    """A `HybridProblem` that remembers no solution, with its arguments. Collective throughout."""
+
+    discretisation: Discretisation
+    reader: DataReader
+    solver: Solver
+
+    def __init__(
+        self,
+        mesh: Mesh,
+        G: Callable[[Any, Any], Any],
+        R: Callable[[Any], Any] | None = None,
+        f: Any = None,
+        *,
+        bcs: Iterable[Condition] = (),
+        elimination: str = "auto",
+        preconditioner: Any = "auto",
+        rtol: float = 1e-8,
+        quadrature_degree: int = 2,
+        petsc_options_prefix: str = "hybrid_",
+        petsc_options: Mapping[str, Any] | None = None,
+        jit_options: Mapping[str, Any] | None = None,
+    ) -> None:
+        _check_choice("elimination", elimination, ["auto", "flux", "nested", "coupled"])
+        self._options = options = Options(petsc_options_prefix, petsc_options)
+        preconditioner = _choose_preconditioner(preconditioner, options)
+        if not (isinstance(rtol, Real) and 0 < rtol < 1):
+            raise ValueError(f"rtol must be a number between 0 and 1, not {rtol!r}.")
+        if not (isinstance(quadrature_degree, Integral) and quadrature_degree >= 2):
+            raise ValueError(
+                f"quadrature_degree must be an integer of at least 2, not {quadrature_degree!r}: "
+                "a lower one cannot integrate the product of two fluxes."
+            )
+        bcs = [bcs] if isinstance(bcs, Condition) else list(bcs)
+
+        with timed("SetUp"):
+            grid = Grid(mesh)
+            law = Law(mesh.ufl_domain(), G, R)
+            chosen = _choose_elimination(elimination, law)
+            tables = Tables(mesh.ufl_domain().ufl_coordinate_element(), int(quadrature_degree))
+            compiler = Compiler(grid.comm, jit_options)
+            self.discretisation = d = Discretisation(grid, tables, compiler, law, chosen, bcs)
+            self.reader = DataReader(d, f)
+            newton = Newton(d, options, preconditioner, rtol)
+            levels = Levels(d, DiscretisationError(d, self.reader))
+            self.solver = Solver(d, newton, levels, needs_strict_storage=elimination == "nested")
+
+    def read(self) -> Data:
+        """The current values of all coefficients and boundary data."""
+        with timed("Data"):
+            return self.reader.read()
+
+    def state_at(self, data: Data, pressure: Any, name: str = "initial_pressure") -> State:
+        """At rest, with the cells' pressures nearest to a number, Constant, Function or UFL."""
+        grid, evaluate = self.discretisation.grid, self.reader.evaluator(pressure, name)
+        with on_all_ranks(grid.comm):
+            (values,) = evaluate(grid.cells)
+            require_finite(grid, values, grid.cells, name)
+        return state_at_rest(self.discretisation, data.project(values))
+
+    def solve(self, data: Data, start: State | None, rtol: float | None = None) -> Result:
+        """Solve from a state, or from rest. See `Solver.solve`."""
+        result = self.solver.solve(data, start, rtol)
+        if result.newton_iterations:
+            self._options.warn_of_unused()
+        return result
+
+
+def _check_choice(name: str, value: Any, valid: list[str]) -> None:
+    if not isinstance(value, str) or value not in valid:
+        raise ValueError(f"Unknown {name} {value!r}. Valid are: {', '.join(map(repr, valid))}.")
+
+
+def _choose_preconditioner(choice: Any, options: Options) -> preconditioners.Preconditioner:
+    if not isinstance(choice, preconditioners.Preconditioner):
+        _check_choice("preconditioner", choice, list(preconditioners.BY_NAME))
+        if choice == "auto" and options.chosen("pc_gamg_", "mg_levels_", "mg_coarse_"):
+            choice = "gamg"  # the one that those options describe
+        choice = preconditioners.BY_NAME[choice]()
+    return preconditioners.Preconditioner() if options.chosen("pc_type") else choice
+
+
+def _choose_elimination(name: str, law: Law) -> Elimination:
+    if name == "auto":
+        return Elimination.NESTED if law.storage == Storage.ROOT else Elimination.COUPLED
+    if name == "nested" and not law.has_storage:
+        raise ValueError(
+            'elimination="nested" inverts R, which must be strictly increasing, but R is zero or '
+            'does not depend on p. Use "auto" or "coupled".'
+        )
+    return Elimination[name.upper()]
