@@ -86,6 +86,7 @@ class LinearSolver:
         self._preconditioner = preconditioner
         self._test: StoppingTest | None = None
         self._built_on: PETSc.Mat | None = None
+        self._is_attached = False
         self._work = matrix.createVecRight()
         ksp.setOperators(matrix)
         ksp.setType("preonly" if preconditioner.is_exact else "cg")
