@@ -38,6 +38,8 @@ _REMEDIES = {
         "a diagonal. The speed is ufl.sqrt(ufl.dot(u, u))."
     ),
     "different shapes": _SHAPES,
+    "different index dimensions": _SHAPES,
+    "could not be broadcast": _SHAPES,
     "Dimension mismatch": _SHAPES,
     "Shapes do not match": _SHAPES,
     "Index out of bounds": _SHAPES,

@@ -108,6 +108,11 @@ class VanGenuchten:
         unchecked = [holds for holds in self._rules().values() if _is_ufl(holds)]
         if not (unchecked or _is_ufl(p)):
             return _NUMPY, -self.alpha * np.asarray(p, dtype=np.float64)
+        if not _is_ufl(p) and np.ndim(p):
+            raise TypeError(
+                "A soil that holds Constants or Functions cannot take an array. Pass it the "
+                "pressure as a Function, and interpolate the result."
+            )
         alpha = self.alpha
         if unchecked:  # NaN where the data break a rule, which a solve reports with the cell
             alpha = alpha * ufl.sqrt(ufl.conditional(reduce(ufl.And, unchecked), 1, -1))

@@ -71,6 +71,8 @@ def test_a_soil_for_each_cell_in_the_kernel():
     storage = lambda p: soil.water_content(p) + ufl.ln(soil.mobility(p))  # noqa: E731
     problem = dh.HybridProblem(msh, dh.laws.darcy(1e-20), storage, stored)
     assert largest(problem.solve(initial_pressure=-1).p.x.array / head.x.array - 1) < 1e-9
+    with pytest.raises(TypeError, match="cannot take an array"):
+        soil.mobility(HEADS)
     n.x.array[:] = 0.9
     with pytest.raises((ValueError, dh.ConvergenceError), match="NaN"):
         problem.solve()

@@ -123,6 +123,7 @@ def test_mistakes_name_their_remedy():
         (lambda u, p: u / ufl.as_vector([1, 2]), ValueError, "ufl.inv"),
         (lambda u, p: u + ufl.as_vector([0, 0, 1]), ValueError, "u has 2 components"),
         (lambda u, p: ufl.dot(ufl.as_vector([0, 0, 1]), u) * u, ValueError, "u has 2 components"),
+        (lambda u, p: u + np.array([0, 0, 1]), ValueError, "u has 2 components"),
         (lambda u, p: u[2] * u, ValueError, "u has 2 components"),
         (lambda u, p: ufl.cell_avg(k) * u, ValueError, "CellAvg.*DG0"),
         (dh.laws.darcy(1, body_force=[0, 0, -1]), ValueError, "body_force.*2 components"),
