@@ -2,8 +2,9 @@
 
 from importlib.metadata import version
 
-from mpi4py import MPI as _MPI  # noqa: F401  (some builds of PETSc need MPI loaded first)
+from dolfinx_hybrid import versions as _versions  # noqa: F401  (it must run before the others)
 
+# isort: split
 from dolfinx_hybrid import gas, io, laws, multigrid, nonconforming
 from dolfinx_hybrid.conditions import FluxBC, PressureBC, RateBC
 from dolfinx_hybrid.errors import ConvergenceError, IllPosedError

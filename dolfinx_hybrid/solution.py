@@ -1,5 +1,7 @@
 """What a solve gives back."""
 
+from typing import Any
+
 from mpi4py import MPI
 
 import numpy as np
@@ -31,6 +33,11 @@ class Solution:
         self._fields = fields
         self.u, self.p = fields.u, fields.p
         self.newton_iterations, self.linear_iterations = newton_iterations, linear_iterations
+
+    @property
+    def jit_options(self) -> dict[str, Any]:
+        """The problem's, which the writers use for UFL fields."""
+        return dict(self._fields.discretisation.compiler.options)
 
     @property
     def multiplier(self) -> fem.Function:

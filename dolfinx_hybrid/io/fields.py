@@ -7,6 +7,8 @@ import ufl
 from dolfinx import fem
 from ufl.algorithms import estimate_total_polynomial_degree, extract_coefficients
 
+from dolfinx_hybrid.kernels.compiler import Compiler
+
 
 class SolutionLike(Protocol):
     """What is read of a `Solution`."""
@@ -40,11 +42,12 @@ type Fields = Mapping[str, fem.Function | ufl.core.expr.Expr]
 
 
 class State(NamedTuple):
-    """The current pressure and flux of a flow."""
+    """The current pressure and flux of a flow, and a compiler with the flow's options."""
 
     pressure: fem.Function
     flux: fem.Function
     is_gas: bool
+    compiler: Compiler
 
     @property
     def is_lowest_order(self) -> bool:
@@ -56,7 +59,9 @@ def get_state(flow: Any) -> State:
     """Read the pressure and flux under whichever names the flow has for them."""
     for pressure, flux in [("pressure", "mass_flux"), ("pressure", "flux"), ("p", "u")]:
         if hasattr(flow, flux) and hasattr(flow, pressure):
-            return State(getattr(flow, pressure), getattr(flow, flux), flux == "mass_flux")
+            p, u = getattr(flow, pressure), getattr(flow, flux)
+            compiler = Compiler(p.function_space.mesh.comm, getattr(flow, "jit_options", None))
+            return State(p, u, flux == "mass_flux", compiler)
     raise TypeError(
         "Expected a Solution, as problem.solve() returns, a Transient or a GasFlow, "
         f"not {type(flow).__name__}."

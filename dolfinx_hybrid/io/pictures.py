@@ -81,9 +81,9 @@ def plot_solution(
     midpoints = parts.mean(axis=1)
 
     def gather_values(field: Any) -> np.ndarray:
-        return _gather(comm, sample(field, mesh, midpoints).ravel())
+        return _gather(comm, sample(field, mesh, midpoints, state.compiler).ravel())
 
-    flux = sample(state.flux, mesh, midpoints)
+    flux = sample(state.flux, mesh, midpoints, state.compiler)
     stream = _sample_on_grid(mesh, map_points(mesh, midpoints), flux)
     outlines = _gather(comm, _compute_outlines(mesh, parts))
     panels: list[tuple[str, np.ndarray, str, bool | None]] = [

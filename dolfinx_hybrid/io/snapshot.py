@@ -64,9 +64,9 @@ def take_snapshot(state: State, reconstructed: Any | None, fields: dict[str, Any
     cell_data, point_data = {}, {}
     for name, field in (own | fields).items():
         if name in in_cells:
-            cell_data[name] = _pad_to_3d(sample(field, mesh, midpoint))[:, 0]
+            cell_data[name] = _pad_to_3d(sample(field, mesh, midpoint, state.compiler))[:, 0]
         else:
-            point_data[name] = _pad_to_3d(sample(field, mesh, points))
+            point_data[name] = _pad_to_3d(sample(field, mesh, points, state.compiler))
     return Snapshot(mesh, degree, cell_data, point_data)
 
 

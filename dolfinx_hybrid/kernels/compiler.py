@@ -36,7 +36,7 @@ class Compiler:
     """
 
     def __init__(self, comm: MPI.Comm, options: Mapping[str, Any] | None = None) -> None:
-        options = dict(options or {})
+        self.options, options = dict(options or {}), dict(options or {})
         valid = [*_OWN_OPTIONS, *dolfinx.jit.get_options()]
         if unknown := sorted(set(options) - set(valid)):
             raise ValueError(f"Unknown jit_options {unknown}. Valid are: {', '.join(valid)}.")

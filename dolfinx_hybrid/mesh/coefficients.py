@@ -140,7 +140,7 @@ class Coefficients:
         for leaf in self._cellwise:
             function, component = leaf.value
             if isinstance(function, CellSize):
-                known[leaf] = cell_size(function, self._grid.mesh, cells)
+                known[leaf] = cell_size(function, self._grid, cells)
                 continue
             by_dof = function.x.array.reshape(-1, *function.ufl_shape)[:, *component]
             known[leaf] = by_dof[function.function_space.dofmap.list[:, 0].take(cells)]

@@ -8,6 +8,8 @@ import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
+from dolfinx_hybrid.kernels.compiler import Compiler
+
 _VALUES_AT_ONCE = 1 << 14  # cells times points; keeps the temporaries in the CPU's cache
 
 
@@ -27,7 +29,7 @@ def map_points(mesh: Mesh, points: np.ndarray) -> np.ndarray:
     return _combine(coordinate_element(mesh), points, mesh.geometry.x, nodes)
 
 
-def sample(field: Any, mesh: Mesh, points: np.ndarray) -> np.ndarray:
+def sample(field: Any, mesh: Mesh, points: np.ndarray, compiler: Compiler) -> np.ndarray:
     """[owned cell, point, *shape], a Function or UFL expression at reference points. Collective.
 
     Lagrange and broken RT Functions are read from Basix's tables, which needs no compiler and no
@@ -43,7 +45,7 @@ def sample(field: Any, mesh: Mesh, points: np.ndarray) -> np.ndarray:
     else:
         if not ufl.domain.extract_domains(field):  # DOLFINx needs a mesh even for a number
             field = field + fem.Constant(mesh, np.zeros(field.ufl_shape))
-        expression = fem.Expression(field, points, comm=mesh.comm)
+        expression = compiler.expression(field, points)
         values = expression.eval(mesh, np.arange(count, dtype=np.int32))
     return values.reshape(count, len(points), *field.ufl_shape)
 

@@ -5,7 +5,9 @@ import itertools
 import basix
 import numpy as np
 import ufl
-from dolfinx import mesh as dmesh
+
+from dolfinx_hybrid.mesh import geometry
+from dolfinx_hybrid.mesh.grid import Grid
 
 CellSize = (
     ufl.CellVolume
@@ -16,19 +18,21 @@ CellSize = (
 )
 
 
-def cell_size(size: ufl.core.expr.Expr, mesh: dmesh.Mesh, cells: np.ndarray) -> np.ndarray:
-    """This size of these cells. Not collective.
+def cell_size(size: ufl.core.expr.Expr, grid: Grid, cells: np.ndarray) -> np.ndarray:
+    """This size of these owned cells. Not collective.
 
     Lengths are measured between vertices. The circumradius of a quadrilateral or hexahedron is
     half its diameter.
     """
-    nodes = mesh.geometry.x[mesh.geometry.dofmaps[0][cells]]
-    nodes = nodes - nodes[:, :1]
+    mesh = grid.mesh
     if isinstance(size, ufl.CellVolume):
-        return _volumes(mesh, nodes)
+        degree = mesh.topology.dim * grid.shape_functions.degree - 1
+        points, weights = basix.make_quadrature(mesh.basix_cell(), degree)
+        return geometry.quadrature_weights(grid, points, weights, cells).sum(axis=0)
+    nodes = geometry.nodes(grid, cells)
     vertices, edges = basix.topology(mesh.basix_cell())[:2]
     if isinstance(size, ufl.Circumradius) and len(vertices) == mesh.topology.dim + 1:
-        spans = nodes[:, 1 : len(vertices)]
+        spans = nodes[:, 1 : len(vertices)] - nodes[:, :1]
         halves = (spans**2).sum(axis=2, keepdims=True) / 2
         return np.linalg.norm(np.linalg.pinv(spans) @ halves, axis=(1, 2))
     if isinstance(size, ufl.CellDiameter | ufl.Circumradius):
@@ -38,14 +42,3 @@ def cell_size(size: ufl.core.expr.Expr, mesh: dmesh.Mesh, cells: np.ndarray) -> 
     if isinstance(size, ufl.MinCellEdgeLength):
         return lengths.min(axis=1)
     return lengths.max(axis=1) / (2 if isinstance(size, ufl.Circumradius) else 1)
-
-
-def _volumes(mesh: dmesh.Mesh, nodes: np.ndarray) -> np.ndarray:
-    element = mesh.ufl_domain().ufl_coordinate_element().basix_element
-    points, weights = basix.make_quadrature(
-        mesh.basix_cell(), mesh.topology.dim * element.degree - 1
-    )
-    jacobians = np.einsum("kqn,cni->cqki", element.tabulate(1, points)[1:, :, :, 0], nodes)
-    if mesh.topology.dim == 3:
-        return np.abs(np.linalg.det(jacobians)) @ weights
-    return np.linalg.norm(np.cross(jacobians[:, :, 0], jacobians[:, :, 1]), axis=2) @ weights

@@ -9,27 +9,27 @@ import ufl
 from dolfinx import fem
 from ufl.algorithms import extract_coefficients
 
+from dolfinx_hybrid.kernels.calling import call_law
+from dolfinx_hybrid.kernels.compiler import Compiler
+from dolfinx_hybrid.kernels.lowering import as_expression
+from dolfinx_hybrid.kernels.overflow import FiniteSlopes
 from dolfinx_hybrid.kernels.tables import Tables, flux_element
+from dolfinx_hybrid.mesh.geometry import determinants, jacobians
 from dolfinx_hybrid.mesh.grid import Grid
 
 _ALMOST_REST = 1e-140  # its square does not underflow
 
 
-def compile_at(grid: Grid, value: Any, shape: tuple, points: np.ndarray, name: str) -> Any:
+def compile_at(
+    grid: Grid, compiler: Compiler, value: Any, shape: tuple, points: np.ndarray, name: str
+) -> fem.Expression:
     """A number, tuple or UFL expression as a `fem.Expression`. Collective."""
-    try:
-        value = ufl.as_vector(value) if isinstance(value, list | tuple) else ufl.as_ufl(value)
-    except (TypeError, ValueError):
-        raise TypeError(
-            f"{name} must be a number, Constant, Function or UFL, not {type(value).__name__}."
-        ) from None
-    if value.ufl_shape != shape:
-        raise ValueError(f"{name} must have shape {shape}, not {value.ufl_shape}.")
+    value = as_expression(value, shape, name)
     if any(domain != grid.mesh.ufl_domain() for domain in ufl.domain.extract_domains(value)):
         raise ValueError(f"{name} holds data from another mesh. Interpolate it onto this one.")
     # The zero gives a bare number a mesh.
-    value += fem.Constant(grid.mesh, np.zeros(shape))
-    return fem.Expression(value, points, comm=grid.mesh.comm)
+    value = FiniteSlopes()(value) + fem.Constant(grid.mesh, np.zeros(shape))
+    return compiler.expression(value, points)
 
 
 class CellLaw:
@@ -40,7 +40,9 @@ class CellLaw:
         basis: [cell, point, facet, axis], the functions of unit outward flux through one facet.
     """
 
-    def __init__(self, grid: Grid, G: Callable[[Any, Any], Any], degree: int) -> None:
+    def __init__(
+        self, grid: Grid, compiler: Compiler, G: Callable[[Any, Any], Any], degree: int
+    ) -> None:
         if not (isinstance(degree, int | np.integer) and degree >= 2):
             raise ValueError(f"A quadrature degree must be an integer from 2 up, not {degree!r}.")
         if not callable(G) or isinstance(G, ufl.core.expr.Expr):
@@ -51,27 +53,21 @@ class CellLaw:
         element = basix.ufl.quadrature_element(mesh.basix_cell(), (dim,), degree=int(degree))
         self._u = fem.Function(fem.functionspace(mesh, element))
         u, p = ufl.variable(self._u), fem.Function(fem.functionspace(mesh, ("DG", 0)))
-        value = G(u, p)
-        if getattr(value, "ufl_shape", None) != (dim,):
-            raise ValueError(f"G(u, p) must be a UFL vector of length {dim}, as u is.")
+        value = call_law(G, "G(u, p)", (dim,), u, p)
         if p in extract_coefficients(value):
             raise ValueError(
                 "The nonconforming method is for a G that does not depend on p. Use HybridProblem."
             )
         slope = ufl.diff(value, u)
         both = [value[i] for i in range(dim)] + [slope[i] for i in np.ndindex(dim, dim)]
-        self._law = compile_at(grid, both, (len(both),), self.tables.points, "G")
+        self._law = compile_at(grid, compiler, both, (len(both),), self.tables.points, "G")
         self.measure()
 
     def measure(self) -> None:
         """Read the present positions of the nodes."""
-        geometry, tables = self.grid.mesh.geometry, self.tables
-        x = geometry.x[self.grid.cell_nodes[self.cells], : geometry.dim]
-        J = np.einsum("qan,cnk->cqka", tables.gradient_at(tables.points), x - x[:, :1])
-        if geometry.dim == tables.dim:
-            sizes = np.linalg.det(J)
-        else:
-            sizes = np.linalg.norm(np.cross(J[..., 0], J[..., 1]), axis=-1)
+        tables = self.tables
+        J = jacobians(self.grid, tables.points, self.cells)
+        sizes = determinants(J)
         self._orientation, sizes = np.sign(sizes[:, :1]), np.abs(sizes)
         self.weights = tables.weights * sizes
         self.basis = np.einsum("cqka,qea->cqek", J, tables.flux_basis) / sizes[..., None, None]

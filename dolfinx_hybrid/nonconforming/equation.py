@@ -13,7 +13,11 @@ from dolfinx import fem, la
 
 from dolfinx_hybrid.conditions import PressureBC
 from dolfinx_hybrid.errors import ConvergenceError, on_all_ranks
+from dolfinx_hybrid.kernels.calling import call_law
+from dolfinx_hybrid.kernels.compiler import Compiler
 from dolfinx_hybrid.kernels.tables import flux_element
+from dolfinx_hybrid.mesh.boundary import Facets, FacetValue
+from dolfinx_hybrid.mesh.coefficients import Coefficients, lower_scalar, require_finite
 from dolfinx_hybrid.mesh.exchange import reduced
 from dolfinx_hybrid.nonconforming.cells import CellLaw, compile_at
 from dolfinx_hybrid.nonconforming.projector import invert, solve_cells
@@ -33,6 +37,7 @@ class Equation:
     def __init__(
         self,
         law: CellLaw,
+        compiler: Compiler,
         R: Callable[[Any], Any] | None,
         f: Any,
         bcs: Sequence[Any],
@@ -54,19 +59,16 @@ class Equation:
         self._gradient /= tables.basix_outflow[:, None]
 
         p = ufl.variable(self.p)
-        stored = ufl.as_ufl(0.0 if R is None else R(p))
-        self._storage = compile_at(grid, [stored, ufl.diff(stored, p)], (2,), tables.points, "R")
-        self._f = compile_at(grid, 0.0 if f is None else f, (), tables.points, "f")
-        facet = basix.cell.subentity_types(tables.cell)[tables.dim - 1][0]
-        points = basix.make_quadrature(facet, tables.degree)[0]
-        self._conditions: list[tuple] = [
-            (
-                isinstance(bc, PressureBC),
-                compile_at(grid, bc.value, (), points, f"The value of bcs[{index}]"),
-                *grid.sides(np.flatnonzero(tags == index)),
-            )
-            for index, bc in enumerate(bcs)
-        ]
+        stored = ufl.zero() if R is None else call_law(R, "R(p)", (), p)
+        both = [stored, ufl.diff(stored, p)]
+        self._storage = compile_at(grid, compiler, both, (2,), tables.points, "R")
+        source = lower_scalar(0.0 if f is None else f, "f")
+        self._f = Coefficients(grid, [source], tables.points, compiler, "f")
+        self._conditions = []
+        for index, bc in enumerate(bcs):
+            facets = Facets(grid, tables, np.flatnonzero(tags == index))
+            value = FacetValue(facets, bc.value, compiler, f"The value of bcs[{index}]")
+            self._conditions.append((isinstance(bc, PressureBC), value))
         self.outflows = np.zeros((grid.num_cells, tables.num_facets))
         self.error = np.inf
         self._residual: np.ndarray | None = None
@@ -81,37 +83,23 @@ class Equation:
 
     def read(self) -> tuple[np.ndarray, np.ndarray]:
         """Take the current data. Returns which unknowns are prescribed, and their values."""
-        law, grid, tables = self._law, self._grid, self._law.tables
+        law, grid = self._law, self._grid
         law.measure()
         self._residual, self.outflows[:] = None, 0
         loads, given, counts = np.zeros((3, *self._dofs.shape))
-        f = self._f.eval(grid.mesh, law.cells).reshape(law.weights.shape)
-        loads[:, -1] = (law.weights * f).sum(axis=1)
-        for is_pressure, expression, cells, sides in self._conditions:
-            values = expression.eval(grid.mesh, np.column_stack([cells, sides]).astype(np.int32))
-            values = values.reshape(len(cells), len(tables.facet_weights))
-            means = values[:, 0] + (values - values[:, :1]) @ tables.facet_weights
-            if is_pressure:
-                given[cells, sides], counts[cells, sides] = means, 1
-            else:
-                loads[cells, sides] = -means * self._areas(cells, sides)
         with on_all_ranks(grid.comm):
-            if (bad := np.flatnonzero(~np.isfinite(loads + given).all(axis=1))).size:
-                raise ValueError(
-                    f"f or a boundary value is NaN or infinite in the cell at "
-                    f"{grid.near_cell(bad[0])}. Mend the data there."
-                )
+            (f,) = self._f(law.cells)
+            require_finite(grid, f, law.cells, "f")
+            loads[:, -1] = (law.weights.T * f).sum(axis=0)
+            for is_pressure, value in self._conditions:
+                sides = value.facets.cells, value.facets.sides
+                if is_pressure:
+                    given[sides], counts[sides] = value.means()[:, 0], 1
+                else:
+                    loads[sides] = -value.integrals()[:, 0]
         self._loads, counts = loads, self._summed(self._dofs, counts)
         self._is_fixed = counts > 0
         return self._is_fixed, (self._summed(self._dofs, given) / np.maximum(counts, 1))[counts > 0]
-
-    def _areas(self, cells: np.ndarray, sides: np.ndarray) -> np.ndarray:
-        dim = self._law.tables.dim
-        corners = np.array(basix.topology(self._law.tables.cell)[dim - 1])[sides]
-        x = self._grid.mesh.geometry.x[self._grid.cell_nodes[cells[:, None], corners]]
-        edges = x[:, 1:] - x[:, :1]
-        spanned = edges[:, 0] if dim == 2 else np.cross(edges[:, 0], edges[:, 1]) / 2
-        return np.linalg.norm(spanned, axis=1)
 
     def _rest_speed(self) -> float:
         """A speed of the problem's own scale, if it has shown one yet."""

@@ -14,7 +14,7 @@ from dolfinx.mesh import Mesh
 from dolfinx_hybrid.condensation.numbering import Numbering
 from dolfinx_hybrid.condensation.pieces import Pieces
 from dolfinx_hybrid.condensation.sparse import Sparse
-from dolfinx_hybrid.conditions import Condition, RateBC
+from dolfinx_hybrid.conditions import Condition, FluxBC, PressureBC
 from dolfinx_hybrid.errors import ConvergenceError
 from dolfinx_hybrid.kernels.compiler import Compiler
 from dolfinx_hybrid.mesh.exchange import reduced
@@ -74,6 +74,7 @@ class NonconformingProblem:
         quadrature_degree: Of the integrals of G, R and the data.
         petsc_options_prefix: Of this problem's options on the command line.
         petsc_options: For the SNES and all below it. The default linear solver is MUMPS.
+        jit_options: As for `HybridProblem`.
     """
 
     def __init__(
@@ -88,6 +89,7 @@ class NonconformingProblem:
         quadrature_degree: int = 2,
         petsc_options_prefix: str = "nonconforming_",
         petsc_options: Mapping[str, Any] | None = None,
+        jit_options: Mapping[str, Any] | None = None,
     ) -> None:
         if not (isinstance(rtol, float | np.floating) and 0 < rtol < 1):
             raise ValueError(f"rtol must be a number between 0 and 1, not {rtol!r}.")
@@ -99,18 +101,21 @@ class NonconformingProblem:
                 f"NonconformingProblem needs triangles or tetrahedra of degree 1, not {cell} "
                 f"cells of degree {degree}. Use HybridProblem and reconstruct_pressure()."
             )
-        if any(isinstance(bc, RateBC) for bc in bcs):
-            raise ValueError("NonconformingProblem takes no RateBC. Use HybridProblem.")
+        for bc in bcs:
+            if isinstance(bc, Condition) and type(bc) not in (PressureBC, FluxBC):
+                kind = type(bc).__name__
+                raise ValueError(f"NonconformingProblem takes no {kind}. Use HybridProblem.")
+        self._compiler = compiler = Compiler(grid.comm, jit_options)
         numbering = Numbering(grid, bcs, with_cells=False)
-        if R is None and Pieces(grid, numbering, Sparse(Compiler(grid.comm))).is_enclosed.any():
+        if R is None and Pieces(grid, numbering, Sparse(compiler)).is_enclosed.any():
             raise ValueError(
                 "Without R, NonconformingProblem needs a PressureBC on each piece of the domain. "
                 "Add one, or use HybridProblem."
             )
         self._options = Options(petsc_options_prefix, petsc_options)
         self._options.set_defaults(_DEFAULTS | ({} if self._options.chosen("pc_type") else _DIRECT))
-        self._law = CellLaw(grid, G, quadrature_degree)
-        self._equation = Equation(self._law, R, f, bcs, numbering.tags)
+        self._law = CellLaw(grid, compiler, G, quadrature_degree)
+        self._equation = Equation(self._law, compiler, R, f, bcs, numbering.tags)
         self._rtol, self._spaces = rtol, Spaces(mesh)
 
     def solve(self, initial_pressure: Any = None) -> NonconformingSolution:
@@ -128,7 +133,8 @@ class NonconformingProblem:
         psi = fem.Function(equation.psi.function_space, name="psi")
         if initial_pressure is not None:
             points = psi.function_space.element.interpolation_points
-            psi.interpolate(compile_at(grid, initial_pressure, (), points, "initial_pressure"))
+            name = "initial_pressure"
+            psi.interpolate(compile_at(grid, self._compiler, initial_pressure, (), points, name))
         else:
             ends = [(sign * given).max(initial=-np.inf) for sign in (1, -1)]
             top, minus_bottom = reduced(grid.comm, ends, MPI.MAX)

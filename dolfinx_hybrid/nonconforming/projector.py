@@ -1,6 +1,6 @@
 """The nonlinear projector onto broken RT0."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -8,6 +8,7 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 
 from dolfinx_hybrid.errors import ConvergenceError, on_all_ranks
+from dolfinx_hybrid.kernels.compiler import Compiler
 from dolfinx_hybrid.mesh.grid import Grid
 from dolfinx_hybrid.nonconforming.cells import CellLaw, compile_at
 
@@ -21,6 +22,7 @@ def project(
     *,
     quadrature_degree: int = 2,
     data_degree: int | None = None,
+    jit_options: Mapping[str, Any] | None = None,
 ) -> fem.Function:
     """The `P z` in broken RT0 with `int G(P z) . w = int G(z) . w` for all w there. Collective.
 
@@ -31,16 +33,18 @@ def project(
         quadrature_degree: Of the integral of `G(P z)`.
         data_degree: Of the integral of `G(z)`. By default the same, so that `P P z = P z`. The
             gradient of psi needs 3 on triangles and 4 on tetrahedra to be integrated exactly.
+        jit_options: As for `HybridProblem`.
 
     Raises:
         ConvergenceError: A cell failed, as when G is not strictly monotone.
     """
     grid = Grid(mesh)
-    law = data = CellLaw(grid, G, quadrature_degree)
+    compiler = Compiler(grid.comm, jit_options)
+    law = data = CellLaw(grid, compiler, G, quadrature_degree)
     if data_degree not in (None, quadrature_degree):
-        data = CellLaw(grid, G, data_degree)
+        data = CellLaw(grid, compiler, G, data_degree)
     points, shape = data.tables.points, (mesh.geometry.dim,)
-    values = compile_at(grid, z, shape, points, "z").eval(mesh, law.cells)
+    values = compile_at(grid, compiler, z, shape, points, "z").eval(mesh, law.cells)
     values = values.reshape(grid.num_cells, len(points), *shape)
     with on_all_ranks(grid.comm):
         drops, _ = data.drops(values, law.cells)

@@ -6,9 +6,11 @@ import platform
 import shutil
 
 import pytest
-from common import COMM
+import ufl
+from common import COMM, ends, unit_mesh
 from test_compiler import script, solve
 
+import dolfinx_hybrid as dh
 from dolfinx_hybrid import versions
 from dolfinx_hybrid.kernels import cpu
 from dolfinx_hybrid.kernels.compiler import Compiler
@@ -124,6 +126,24 @@ def test_a_broken_cc_falls_back(shared_path, monkeypatch):
     monkeypatch.delenv("CC", raising=False)
     assert solve(shared_path) == 1
     assert "CC" not in os.environ
+
+
+def test_the_options_reach_all_that_is_compiled(shared_path, monkeypatch):
+    monkeypatch.setenv("CC", "no-such-compiler")
+    options = {"cache_dir": shared_path / "cache", "compiler": "cc"}
+    msh, G = unit_mesh(), dh.laws.darcy(2)
+    x = ufl.SpatialCoordinate(msh)
+    solution = dh.HybridProblem(msh, G, bcs=ends(msh), jit_options=options).solve()
+    twin = dh.nonconforming.NonconformingProblem(msh, G, bcs=ends(msh), jit_options=options)
+    for action in [
+        lambda: twin.solve(initial_pressure=x[0]),
+        lambda: dh.nonconforming.project(msh, G, x, jit_options=options),
+        lambda: dh.io.write_solution(shared_path / "a.pvd", solution, fields={"y": x[1] ** 2}),
+    ]:
+        before = set(shared_path.glob("cache/*/*"))
+        COMM.barrier()
+        action()
+        assert set(shared_path.glob("cache/*/*")) > before
 
 
 def test_old_libraries_are_refused():

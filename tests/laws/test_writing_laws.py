@@ -12,6 +12,7 @@ from dolfinx import fem
 import dolfinx_hybrid as dh
 from dolfinx_hybrid.kernels.graph import Graph, evaluate
 from dolfinx_hybrid.kernels.lowering import Lowering
+from dolfinx_hybrid.mesh.grid import Grid
 from dolfinx_hybrid.mesh.sizes import cell_size
 
 STEPS = {
@@ -81,7 +82,7 @@ def test_cell_sizes(cell, degree):
         (ufl.MinCellEdgeLength, 2),
         (ufl.MaxCellEdgeLength, 3 * (dim - 1) if is_box else diagonal),
     ]:
-        assert largest(cell_size(size(msh), msh, cells) - expected) < 1e-12
+        assert largest(cell_size(size(msh), Grid(msh), cells) - expected) < 1e-12
 
 
 def test_the_volumes_of_curved_cells_in_a_problem():
