@@ -9,9 +9,10 @@ from dolfinx import fem
 
 from dolfinx_hybrid.condensation.discretisation import Discretisation
 from dolfinx_hybrid.events import timed
+from dolfinx_hybrid.mesh.orientation import global_vertices, node_order
 from dolfinx_hybrid.mesh.points import Locator
 from dolfinx_hybrid.reconstruction.flux import FluxReconstruction
-from dolfinx_hybrid.reconstruction.pressure import PressureReconstruction
+from dolfinx_hybrid.reconstruction.pressure import MeanReconstruction, MomentReconstruction
 from dolfinx_hybrid.solvers.result import Result
 from dolfinx_hybrid.spaces import Spaces
 
@@ -21,7 +22,8 @@ class Fields:
 
     Attributes:
         outflows: [facet of the cell, owned cell], the outward fluxes.
-        pressures, orientation: For each owned cell.
+        pressures: [pressure, owned cell].
+        orientation: For each owned cell, the sign of its Jacobian.
     """
 
     result: Result
@@ -38,25 +40,27 @@ class Fields:
     def update(self, result: Result) -> None:
         """Show this result."""
         self.result, owned, state = result, slice(self.grid.num_cells), result.state
-        self.outflows, self.pressures = state.fluxes[:, owned], state.pressures[0, owned]
-        self.orientation = result.data.orientation[owned]
+        self.outflows = self.tables.outflows(state.fluxes[:, owned])
+        self.pressures, self.orientation = state.pressures[:, owned], result.data.orientation[owned]
         with timed("Recover"):
-            dofs = self.spaces.flux.dofmap.list[owned]
-            for side, outflow in enumerate(self.outflows):
-                coefficients = outflow * self.orientation / self.tables.basix_outflow[side]
-                self.u.x.array[dofs[:, side]] = coefficients
-            self.p.x.array[self.spaces.pressure.dofmap.list[owned, 0]] = self.pressures
+            coefficients = (state.fluxes[:, owned] * self.orientation).T @ self.tables.to_basix.T
+            self.u.x.array[self.spaces.flux.dofmap.list[owned]] = coefficients
+            self.p.x.array[self.spaces.pressure.dofmap.list[owned]] = self.pressures.T
             self.u.x.scatter_forward()
             self.p.x.scatter_forward()
             if self._multiplier is not None:
                 self._fill(self._multiplier)
 
+    def cell_multipliers(self) -> np.ndarray:
+        """[owned cell, multiplier]."""
+        slots = self.numbering.cell_slots[: self.grid.num_cells, : self.tables.num_multipliers]
+        return self.result.state.high[slots]
+
     def facet_pressures(self) -> np.ndarray:
-        """The multiplier of each facet, owned and ghost."""
-        grid, values = self.grid, np.full(self.grid.num_facets, -np.inf)
-        slots = self.numbering.cell_slots[:, : grid.cell_facets.shape[1]]
-        values[grid.cell_facets] = self.result.state.high[slots]
-        return grid.facet_exchange.agree(values, MPI.MAX)
+        """[facet, node], the multipliers of owned and ghost facets, in the shared order."""
+        values = np.full(self.numbering.facet_dofs.shape, -np.inf)
+        values.ravel()[self.numbering.facet_nodes[: self.grid.num_cells]] = self.cell_multipliers()
+        return self.grid.facet_exchange.agree(values, MPI.MAX)
 
     def multiplier(self) -> fem.Function:
         """Made on first use, as the facet submesh is dear."""
@@ -65,10 +69,17 @@ class Fields:
             self._fill(self._multiplier)
         return self._multiplier
 
+    def reconstruct_pressure(self) -> fem.Function:
+        """A new Function."""
+        reconstruct = self._pressure_reconstruction
+        if isinstance(reconstruct, MeanReconstruction):
+            return reconstruct(self.pressures[0], self.facet_pressures()[:, 0])
+        return reconstruct(self.pressures.T, self.cell_multipliers())
+
     @cached_property
-    def pressure_reconstruction(self) -> PressureReconstruction:
-        """Made on first use."""
-        return PressureReconstruction(self.grid, self.tables)
+    def _pressure_reconstruction(self) -> MeanReconstruction | MomentReconstruction:
+        kind = MeanReconstruction if self.tables.flux_degree == 1 else MomentReconstruction
+        return kind(self.grid, self.tables)
 
     @cached_property
     def flux_reconstruction(self) -> FluxReconstruction:
@@ -76,7 +87,15 @@ class Fields:
         return FluxReconstruction(self.grid, self.tables, self.numbering.tags)
 
     def _fill(self, multiplier: fem.Function) -> None:
-        dofs = self.spaces.multiplier.dofmap.list[:, 0]
-        cells = np.arange(len(dofs), dtype=np.int32)
+        space, topology = self.spaces.multiplier, self.grid.mesh.topology
+        cells = np.arange(len(space.dofmap.list), dtype=np.int32)
         facets = self.spaces.entity_map.sub_topology_to_topology(cells, inverse=False)
-        multiplier.x.array[dofs] = self.facet_pressures()[facets]
+        values = self.facet_pressures()[facets]
+        if self.tables.flux_degree > 1:  # a cell of the submesh has its facet's order of vertices
+            corners = topology.connectivity(topology.dim - 1, 0).array
+            corners = corners.reshape(-1, space.mesh.ufl_cell().num_vertices)[facets]
+            order = node_order(self.tables, global_vertices(self.grid.mesh, corners))
+            rises = np.take_along_axis(values, order, axis=1) - values[:, :1]
+            basis = self.tables.multipliers_at(space.element.interpolation_points)
+            values = values[:, :1] + rises @ basis.T
+        multiplier.x.array[space.dofmap.list] = values

@@ -14,7 +14,7 @@ from dolfinx_hybrid.errors import on_all_ranks
 from dolfinx_hybrid.events import timed
 from dolfinx_hybrid.kernels.compiler import Compiler
 from dolfinx_hybrid.kernels.law import Elimination, Law, Storage
-from dolfinx_hybrid.kernels.tables import Tables
+from dolfinx_hybrid.kernels.tables import MAX_DEGREE, Tables
 from dolfinx_hybrid.mesh.coefficients import require_finite
 from dolfinx_hybrid.mesh.grid import Grid
 from dolfinx_hybrid.solvers import preconditioners
@@ -41,11 +41,12 @@ class Model:
         R: Callable[[Any], Any] | None = None,
         f: Any = None,
         *,
+        degree: int = 1,
         bcs: Iterable[Condition] = (),
         elimination: str = "auto",
         preconditioner: Any = "auto",
         rtol: float = 1e-8,
-        quadrature_degree: int = 2,
+        quadrature_degree: int | None = None,
         petsc_options_prefix: str = "hybrid_",
         petsc_options: Mapping[str, Any] | None = None,
         jit_options: Mapping[str, Any] | None = None,
@@ -55,18 +56,14 @@ class Model:
         preconditioner = _choose_preconditioner(preconditioner, options)
         if not (isinstance(rtol, Real) and 0 < rtol < 1):
             raise ValueError(f"rtol must be a number between 0 and 1, not {rtol!r}.")
-        if not (isinstance(quadrature_degree, Integral) and quadrature_degree >= 2):
-            raise ValueError(
-                f"quadrature_degree must be an integer of at least 2, not {quadrature_degree!r}: "
-                "a lower one cannot integrate the product of two fluxes."
-            )
+        degree, quadrature_degree = _check_degrees(degree, quadrature_degree)
         bcs = [bcs] if isinstance(bcs, Condition) else list(bcs)
 
         with timed("SetUp"):
             grid = Grid(mesh)
             law = Law(mesh.ufl_domain(), G, R)
-            chosen = _choose_elimination(elimination, law)
-            tables = Tables(mesh.ufl_domain().ufl_coordinate_element(), int(quadrature_degree))
+            chosen = _choose_elimination(elimination, law, degree)
+            tables = Tables(mesh.ufl_domain().ufl_coordinate_element(), quadrature_degree, degree)
             compiler = Compiler(grid.comm, jit_options)
             self.discretisation = d = Discretisation(grid, tables, compiler, law, chosen, bcs)
             self.reader = DataReader(d, f)
@@ -100,6 +97,25 @@ def _check_choice(name: str, value: Any, valid: list[str]) -> None:
         raise ValueError(f"Unknown {name} {value!r}. Valid are: {', '.join(map(repr, valid))}.")
 
 
+def _check_degrees(degree: Any, quadrature_degree: Any) -> tuple[int, int]:
+    if isinstance(degree, bool) or not (
+        isinstance(degree, Integral) and 0 < int(degree) <= MAX_DEGREE
+    ):
+        raise ValueError(
+            f"degree must be an integer from 1 to {MAX_DEGREE}, not {degree!r}. It counts as Basix "
+            "does: 1 is the lowest-order Raviart-Thomas element, RT0."
+        )
+    least = 2 * int(degree)
+    if quadrature_degree is None:
+        return int(degree), least
+    if not (isinstance(quadrature_degree, Integral) and int(quadrature_degree) >= least):
+        raise ValueError(
+            f"quadrature_degree must be an integer of at least {least}, not {quadrature_degree!r}: "
+            f"a lower one cannot integrate the product of two fluxes of degree {degree}."
+        )
+    return int(degree), int(quadrature_degree)
+
+
 def _choose_preconditioner(choice: Any, options: Options) -> preconditioners.Preconditioner:
     if not isinstance(choice, preconditioners.Preconditioner):
         _check_choice("preconditioner", choice, list(preconditioners.BY_NAME))
@@ -109,9 +125,10 @@ def _choose_preconditioner(choice: Any, options: Options) -> preconditioners.Pre
     return preconditioners.Preconditioner() if options.chosen("pc_type") else choice
 
 
-def _choose_elimination(name: str, law: Law) -> Elimination:
+def _choose_elimination(name: str, law: Law, degree: int) -> Elimination:
     if name == "auto":
-        return Elimination.NESTED if law.storage == Storage.ROOT else Elimination.COUPLED
+        is_gas = law.storage == Storage.ROOT and degree == 1
+        return Elimination.NESTED if is_gas else Elimination.COUPLED
     if name == "nested" and not law.has_storage:
         raise ValueError(
             'elimination="nested" inverts R, which must be strictly increasing, but R is zero or '

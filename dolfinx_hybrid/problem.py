@@ -23,11 +23,13 @@ class HybridProblem:
         G: Takes the flux and the pressure, and returns a UFL vector. Strictly monotone in u.
         R: Takes the pressure, and returns a UFL scalar. Monotone. None means zero.
         f: The source: a number, Constant, Function or UFL expression. None means zero.
+        degree: 1, 2 or 3, of the RT flux as Basix counts. Pressure and multiplier have one less.
         bcs: `PressureBC`, `FluxBC` and `RateBC`. Boundary facets that none names are closed.
         elimination: What each cell solves for: "auto", "flux", "nested" or "coupled".
         preconditioner: "auto", "gamg", "vertex", "cell", "direct", or a `multigrid.Hierarchy`.
         rtol: The jumps in flux that may remain, relative to the fluxes.
-        quadrature_degree: Of all integrals, on cells and on facets. At least 2.
+        quadrature_degree: Of all integrals, on cells and on facets. At least, and by default,
+            twice the degree.
         petsc_options_prefix: Of this problem's options on the command line.
         petsc_options: Options for the SNES and all below it, without the prefix.
         jit_options: DOLFINx's, such as "cache_dir", and "compiler", "flags" and "lanes".
@@ -44,11 +46,12 @@ class HybridProblem:
         R: Callable[[Any], Any] | None = None,
         f: Any = None,
         *,
+        degree: int = 1,
         bcs: Iterable[Condition] = (),
         elimination: str = "auto",
         preconditioner: Any = "auto",
         rtol: float = 1e-8,
-        quadrature_degree: int = 2,
+        quadrature_degree: int | None = None,
         petsc_options_prefix: str = "hybrid_",
         petsc_options: Mapping[str, Any] | None = None,
         jit_options: Mapping[str, Any] | None = None,
@@ -58,6 +61,7 @@ class HybridProblem:
             G,
             R,
             f,
+            degree=degree,
             bcs=bcs,
             elimination=elimination,
             preconditioner=preconditioner,
@@ -68,7 +72,7 @@ class HybridProblem:
             jit_options=jit_options,
         )
         self.mesh: Mesh = mesh
-        self.spaces: Spaces = Spaces(mesh)
+        self.spaces: Spaces = Spaces(mesh, int(degree))
         self._fields = Fields(self._model.discretisation, self.spaces)
         self._state: State | None = None
 

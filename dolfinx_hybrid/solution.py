@@ -23,8 +23,8 @@ class Solution:
     a later solve updates both. Copy a Function to keep it.
 
     Attributes:
-        u: The flux, in broken RT0.
-        p: The pressure, in DG0.
+        u: The flux, in broken RT of the problem's degree k.
+        p: The pressure, in DG of degree k - 1.
         newton_iterations: How many global linear systems this solve took.
         linear_iterations: How many Krylov iterations they took in all.
     """
@@ -41,7 +41,7 @@ class Solution:
 
     @property
     def multiplier(self) -> fem.Function:
-        """The mean pressure of each facet, on the facet submesh. The first use is collective."""
+        """The facets' pressure, in DG of degree k - 1 on their submesh. First use is collective."""
         return self._fields.multiplier()
 
     def outflow(self, facets: npt.ArrayLike | Condition) -> float:
@@ -70,8 +70,9 @@ class Solution:
         fields, grid = self._fields, self._fields.grid
         sides = Facets(grid, fields.tables, np.flatnonzero(grid.marked(facets, "facets")))
         named = grid.cell_facets[sides.cells, sides.sides]
-        areas = sides.weights().sum(axis=0) / np.where(grid.is_exterior[named], 1, 2)
-        total, area = reduced(grid.comm, [areas @ fields.facet_pressures()[named], areas.sum()])
+        areas = sides.moments(sides.weights() / np.where(grid.is_exterior[named], 1, 2))
+        multipliers = fields.cell_multipliers()[sides.cells[:, None], sides.columns]
+        total, area = reduced(grid.comm, [(areas * multipliers).sum(), areas.sum()])
         if area == 0:
             raise ValueError("mean_pressure needs a facet, but no rank names one.")
         return float(total / area)
@@ -117,18 +118,21 @@ class Solution:
         return float(reduced(self._fields.grid.comm, defects.max(initial=0.0), MPI.MAX))
 
     def reconstruct_pressure(self) -> fem.Function:
-        """A pressure psi of second order, as a new Function. Collective.
+        """A pressure psi that converges one order faster than `p`, as a new Function. Collective.
 
-        Its mean over each cell is `p`, and over each facet (the reference facet, if that is
-        curved or no parallelogram) the multiplier. On triangles and tetrahedra it is in
-        Crouzeix-Raviart plus bubbles; on other cells it is quadratic along each axis of the
-        cell. All calls give Functions of one space.
+        At degree 1 its mean over each cell is `p`, and over each facet (the reference facet, if
+        that is curved or no parallelogram) the multiplier. On triangles and tetrahedra it is in
+        Crouzeix-Raviart plus bubbles; on other cells it is quadratic along each axis of the cell.
+
+        At a higher degree k it is in DG of degree k. On the reference cell its projection onto
+        degree k - 1 is `p`, and the rest fits the multipliers by least squares.
+
+        All calls give Functions of one space.
         """
-        fields = self._fields
-        return fields.pressure_reconstruction(fields.pressures, fields.facet_pressures())
+        return self._fields.reconstruct_pressure()
 
     def conforming_flux(self) -> fem.Function:
-        """The flux as a new Function in DOLFINx's `("RT", 1)`. Collective.
+        """The flux as a new Function in DOLFINx's `("RT", k)`. Collective.
 
         An interior facet takes the mean of its two sides, which agree to `rtol`, and a closed
         one exactly zero. All calls give Functions of one space.
@@ -138,7 +142,7 @@ class Solution:
                 the mesh is a surface that branches, or whose cells face opposite ways.
         """
         fields = self._fields
-        return fields.flux_reconstruction(fields.outflows, fields.orientation)
+        return fields.flux_reconstruction(fields.u, fields.orientation)
 
     def __repr__(self) -> str:
         mesh = self._fields.grid.mesh

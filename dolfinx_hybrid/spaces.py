@@ -7,29 +7,31 @@ import ufl
 from dolfinx import fem
 from dolfinx import mesh as dmesh
 
-from dolfinx_hybrid.kernels.tables import flux_element
+from dolfinx_hybrid.kernels.tables import flux_element, pressure_element
 
 
 class Spaces:
     """The spaces of a `HybridProblem`. The first use of each is collective."""
 
-    def __init__(self, mesh: dmesh.Mesh) -> None:
-        self._mesh = mesh
+    def __init__(self, mesh: dmesh.Mesh, degree: int = 1) -> None:
+        self._mesh, self._degree = mesh, degree
 
     @cached_property
     def flux(self) -> fem.FunctionSpace:
-        """Broken RT0."""
-        return fem.functionspace(self._mesh, flux_element(self._mesh.basix_cell()))
+        """Broken Raviart-Thomas, of the problem's degree."""
+        return fem.functionspace(self._mesh, flux_element(self._mesh.basix_cell(), self._degree))
 
     @cached_property
     def pressure(self) -> fem.FunctionSpace:
-        """DG0."""
-        return fem.functionspace(self._mesh, ("DG", 0))
+        """DG, of one degree less."""
+        return fem.functionspace(
+            self._mesh, pressure_element(self._mesh.basix_cell(), self._degree)
+        )
 
     @cached_property
     def multiplier(self) -> fem.FunctionSpace:
-        """DG0 on the submesh of all facets."""
-        return fem.functionspace(self._facet_mesh[0], ("DG", 0))
+        """DG of that degree, on the submesh of all facets."""
+        return fem.functionspace(self._facet_mesh[0], ("DG", self._degree - 1))
 
     @property
     def entity_map(self) -> dmesh.EntityMap:

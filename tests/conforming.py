@@ -1,4 +1,4 @@
-"""The oracle: conforming RT0 x DG0 in plain DOLFINx, with none of the package's code."""
+"""The oracle: conforming RT x DG in plain DOLFINx, with none of the package's code."""
 
 import basix.ufl
 import numpy as np
@@ -7,13 +7,15 @@ from dolfinx import fem, la, mesh
 from dolfinx.fem.petsc import NonlinearProblem
 
 
-def solve_conforming(msh, G, R=None, f=0.0, pressure=(0.0, ()), flux=(0.0, ()), degree=2):
+def solve_conforming(msh, G, R=None, f=0.0, pressure=(0.0, ()), flux=(0.0, ()), degree=2, k=1):
     """Returns u and p. `pressure` and `flux` are (value, facets); the other facets are closed.
+
+    `degree` is that of the quadrature, and `k` that of the flux.
 
     G must have a finite slope at the start, which is a small uniform flow.
     """
     dim, cell = msh.topology.dim - 1, msh.basix_cell()
-    elements = [basix.ufl.element("RT", cell, 1), basix.ufl.element("DG", cell, 0)]
+    elements = [basix.ufl.element("RT", cell, k), basix.ufl.element("DG", cell, k - 1)]
     W = fem.functionspace(msh, basix.ufl.mixed_element(elements))
     w = fem.Function(W)
     w.x.array[:] = 1e-3 * np.random.default_rng(0).uniform(1, 2, len(w.x.array))
@@ -31,16 +33,16 @@ def solve_conforming(msh, G, R=None, f=0.0, pressure=(0.0, ()), flux=(0.0, ()), 
     F = (ufl.dot(G(u, p), v) - p * ufl.div(v) + (storage + ufl.div(u) - f) * q) * dx
     F += (zero + pressure[0]) * ufl.dot(v, n) * ds(1)
 
-    # A facet's flux is its unknown times the outflow of its basis function.
+    # The normal traces of Basix's functions are orthogonal on the reference facet.
     V = W.sub(0).collapse()[0]
-    test, given, unit = ufl.TestFunction(V), fem.Function(V), fem.Function(V)
-    fem.assemble_vector(unit.x.array, fem.form(ufl.dot(test, n) * ds))
-    unit.x.scatter_reverse(la.InsertMode.add)
-    unit.x.scatter_forward()
-    indicator = ufl.dot(test, n) / abs(ufl.dot(unit, n))
-    fem.assemble_vector(given.x.array, fem.form((zero + flux[0]) * indicator * ds(2)))
-    given.x.scatter_reverse(la.InsertMode.add)
-    given.x.scatter_forward()
+    given, squares, ones = (fem.Function(V) for _ in range(3))
+    ones.x.array[:] = 1
+    test = ufl.dot(ufl.TestFunction(V), n) * ufl.classes.FacetJacobianDeterminant(msh)
+    for target, value in ((given, zero + flux[0]), (squares, ufl.dot(ones, n))):
+        fem.assemble_vector(target.x.array, fem.form(value * test * ds(2)))
+        target.x.scatter_reverse(la.InsertMode.add)
+        target.x.scatter_forward()
+    given.x.array[:] /= np.where(np.abs(squares.x.array) < 1e-10, 1, squares.x.array)
     dofs = fem.locate_dofs_topological((W.sub(0), V), dim, exterior[kind > 1])
 
     problem = NonlinearProblem(

@@ -27,6 +27,7 @@ class Data:
 
     Attributes:
         weights: [point, cell], of the quadrature rule.
+        basis: [point, pressure], the pressure functions there.
         sizes, orientation: Each cell's area or volume, and the sign of its Jacobian.
         volumes: The sizes, times the thickness if there is one.
         parameters: The values of the law's parameters.
@@ -37,6 +38,7 @@ class Data:
     """
 
     weights: np.ndarray
+    basis: np.ndarray
     sizes: np.ndarray
     orientation: np.ndarray
     volumes: np.ndarray
@@ -56,16 +58,29 @@ class Data:
 
     def moments(self, values: Any) -> np.ndarray:
         """[pressure, cell], the integrals of such values times the pressure basis."""
-        return self.integrate(values)[None]
+        if self.basis.shape[1] == 1:
+            return self.integrate(values)[None]
+        with np.errstate(all="ignore"):
+            return self.basis.T @ (self.weights * values)
 
     def project(self, values: Any) -> np.ndarray:
-        """[pressure, cell], the pressures that are nearest to such values."""
-        means = self.integrate(values) / self.sizes if np.ndim(values) == 2 else values
-        return np.broadcast_to(means, (1, len(self.sizes)))
+        """[pressure, cell], the pressures that are nearest to such values in L2."""
+        count = self.basis.shape[1]
+        if np.ndim(values) < 2:
+            return np.broadcast_to(values, (count, len(self.sizes)))
+        if count == 1:
+            return self.moments(values) / self.sizes
+        masses = np.tensordot(self.weights, self.basis[:, :, None] * self.basis[:, None], (0, 0))
+        return (
+            values[0] + np.linalg.solve(masses, self.moments(values - values[0]).T[..., None]).T[0]
+        )
 
     def at_points(self, pressures: np.ndarray) -> np.ndarray:
-        """From [pressure, cell] to values over cells or over [point, cell]."""
-        return pressures[0]
+        """From [pressure, cell] to values over cells or over [point, cell]. Constants are exact."""
+        if len(pressures) == 1:
+            return pressures[0]
+        with np.errstate(all="ignore"):
+            return pressures[0] + self.basis @ (pressures - pressures[0])
 
 
 class DataReader:
@@ -98,7 +113,17 @@ class DataReader:
             require_finite(grid, f, grid.cells, "f")
         conditions, sizes = tuple(term.read() for term in d.terms), weights.sum(axis=0)
         gathered = (*self._prescribed_and_load(conditions), self._limits(conditions))
-        data = Data(weights, sizes, signs, sizes, parameters, sizes, conditions, *gathered)
+        data = Data(
+            weights,
+            d.tables.pressure_basis,
+            sizes,
+            signs,
+            sizes,
+            parameters,
+            sizes,
+            conditions,
+            *gathered,
+        )
         volumes = sizes if d.thickness is None else data.integrate(thickness)
         return replace(data, source=data.moments(f), volumes=volumes)
 

@@ -13,6 +13,7 @@ from dolfinx_hybrid.kernels.tables import Tables
 from dolfinx_hybrid.mesh.boundary import Facets
 from dolfinx_hybrid.mesh.exchange import Exchange, count_below, reduced
 from dolfinx_hybrid.mesh.grid import Grid
+from dolfinx_hybrid.mesh.orientation import facet_nodes
 
 NO_CONDITION = -1
 
@@ -116,16 +117,33 @@ class Unknowns:
 class Numbering(Unknowns):
     """The multipliers, and with `with_cells` the cells' pressures. Construction is collective.
 
+    Its entities are the nodes of the facets, as `facet_nodes` numbers them.
+
     Attributes:
+        tags: For each facet, and not for each node.
+        facet_nodes: [padded cell, multiplier], the entities.
+        facet_dofs: `entity_dofs` as [facet, node].
         boundary_dofs: The owned unknowns on the boundary, and those of wells.
     """
 
-    def __init__(self, grid: Grid, bcs: Sequence[Condition], with_cells: bool) -> None:
+    def __init__(
+        self, grid: Grid, tables: Tables, bcs: Sequence[Condition], with_cells: bool
+    ) -> None:
+        self._tables = tables
         self._grid, self._names = grid, [_name(index, bc) for index, bc in enumerate(bcs)]
+        for bc, name in zip(bcs, self._names, strict=True):
+            if tables.flux_degree > bc.max_degree:
+                raise ValueError(f"{name} needs degree={bc.max_degree}, not {tables.flux_degree}.")
         claims = [bc.claim(grid, name) for bc, name in zip(bcs, self._names, strict=True)]
-        tags = self._tag_facets(claims)
-        super().__init__(grid, grid.facet_exchange, grid.cell_facets, tags, claims, with_cells)
-        exterior = self.entity_dofs[grid.is_exterior]
+        tags, count = self._tag_facets(claims), len(tables.multiplier_nodes)
+        self.facet_nodes = facet_nodes(grid, tables, grid.cells).reshape(-1, tables.num_multipliers)
+        ghosts = grid.mesh.topology.index_map(tables.dim - 1).ghosts[:, None]
+        exchange = Exchange(
+            grid.comm, count * grid.num_owned_facets, (count * ghosts + np.arange(count)).ravel()
+        )
+        super().__init__(grid, exchange, self.facet_nodes, tags.repeat(count), claims, with_cells)
+        self.tags, self.facet_dofs = tags, self.entity_dofs.reshape(-1, count)
+        exterior = self.facet_dofs[grid.is_exterior]
         self.boundary_dofs = np.union1d(
             exterior[(exterior >= 0) & (exterior < self.num_owned)], self.owned_wells
         )
@@ -143,11 +161,11 @@ class Numbering(Unknowns):
                 tags[facets] = index
         return tags
 
-    def place(self, index: int, tables: Tables) -> Place:
+    def place(self, index: int) -> Place:
         """That of a condition."""
         claim, unknown = self.claims[index], self.wells.get(index, -1)
-        facets = Facets(self._grid, tables, claim.facets)
-        columns = facets.sides[:, None]
+        facets = Facets(self._grid, self._tables, claim.facets)
+        columns = facets.columns
         slots = self.cell_slots[facets.cells[:, None], columns]
         owned = self.owned_wells[self.owned_wells == unknown]
         return Place(index, self._names[index], facets, columns, slots, unknown, owned, claim.cells)

@@ -11,7 +11,7 @@ outflow that its condition asks for, less the fluxes that arrive from the cells.
 import enum
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
@@ -190,7 +190,13 @@ class Term:
 
 
 class Condition:
-    """A boundary condition or a well. Its methods are for the solver, and collective."""
+    """A boundary condition or a well. Its methods are for the solver, and collective.
+
+    Attributes:
+        max_degree: The highest degree at which this kind works.
+    """
+
+    max_degree: ClassVar[int] = 1
 
     def claim(self, grid: Grid, name: str) -> Claim:
         """Its unknowns on this mesh."""

@@ -7,6 +7,7 @@ import numpy.typing as npt
 
 from dolfinx_hybrid.conditions import base
 from dolfinx_hybrid.errors import on_all_ranks
+from dolfinx_hybrid.kernels.tables import MAX_DEGREE
 from dolfinx_hybrid.mesh.boundary import FacetValue
 from dolfinx_hybrid.mesh.grid import Grid
 
@@ -22,6 +23,7 @@ class FluxBC(base.Condition):
 
     value: Any
     facets: npt.ArrayLike
+    max_degree = MAX_DEGREE
 
     def claim(self, grid: Grid, name: str) -> base.Claim:
         facets = base.claim_facets(grid, self.facets, name, boundary_only=True)

@@ -3,12 +3,12 @@
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
-import numpy as np
 import numpy.typing as npt
 
 from dolfinx_hybrid.conditions import base
 from dolfinx_hybrid.errors import on_all_ranks
 from dolfinx_hybrid.kernels.lowering import as_expression
+from dolfinx_hybrid.kernels.tables import MAX_DEGREE
 from dolfinx_hybrid.mesh.exchange import anywhere
 from dolfinx_hybrid.mesh.grid import Grid
 
@@ -18,12 +18,14 @@ class PressureBC(base.Condition):
     """Prescribes the pressure on facets, which may be interior ones.
 
     Attributes:
-        value: A number, Constant, Function or UFL expression. Each facet takes its mean.
+        value: A number, Constant, Function or UFL expression. Each facet takes its projection
+            onto the multipliers: at degree 1, its mean.
         facets: Local facet indices, as from `locate_entities_boundary` or `tags.find`.
     """
 
     value: Any
     facets: npt.ArrayLike
+    max_degree = MAX_DEGREE
 
     def claim(self, grid: Grid, name: str) -> base.Claim:
         return base.Claim(base.Role.PRESCRIBED, base.claim_facets(grid, self.facets, name))
@@ -42,15 +44,8 @@ class _Pressure(base.Term):
         self._is_inside = anywhere(self._grid.comm, ~self._grid.is_exterior[place.facets.indices])
 
     def read(self) -> base.Values:
-        grid, facets = self._grid, self._place.facets
-        with on_all_ranks(grid.comm):
+        with on_all_ranks(self._grid.comm):
             means = self._value.means()
-        if self._is_inside:  # a facet takes the mean of its two sides, which may be on two ranks
-            named, total = (
-                grid.cell_facets[facets.cells, facets.sides],
-                np.zeros((grid.num_facets, 2)),
-            )
-            np.add.at(total, named, np.column_stack([means, np.ones(len(means))]))
-            total = grid.facet_exchange.agree(total)[named]
-            means = total[:, :1] / total[:, 1:]
+        if self._is_inside:
+            means = self._place.facets.mean_of_sides(means)
         return base.Values(self._place.slots, pressure=means)

@@ -8,6 +8,7 @@ import numpy.typing as npt
 
 from dolfinx_hybrid.conditions import base
 from dolfinx_hybrid.errors import IllPosedError, on_all_ranks
+from dolfinx_hybrid.kernels.tables import MAX_DEGREE
 from dolfinx_hybrid.mesh.coefficients import Coefficients, lower_scalar
 from dolfinx_hybrid.mesh.exchange import anywhere
 from dolfinx_hybrid.mesh.grid import Grid
@@ -26,6 +27,7 @@ class RateBC(base.Condition):
 
     total: Any
     facets: npt.ArrayLike
+    max_degree = MAX_DEGREE
 
     def claim(self, grid: Grid, name: str) -> base.Claim:
         return base.Claim(base.Role.SHARED, base.claim_facets(grid, self.facets, name))

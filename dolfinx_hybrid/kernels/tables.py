@@ -49,7 +49,7 @@ class Tables:
         flux_degree: int = 1,
     ) -> None:
         cell = self.cell = coordinate_element.cell_type
-        self.degree = self.quadrature_degree = quadrature_degree
+        self.quadrature_degree = quadrature_degree
         self.flux_degree = flux_degree
         self.coordinate_element = coordinate_element
         self.geometry = coordinate_element.basix_element
@@ -71,8 +71,8 @@ class Tables:
         self.multiplier_basis = self.multipliers_at(points)
 
         flux = flux_element(cell, flux_degree).basix_element
-        pressure = pressure_element(cell, flux_degree).basix_element
-        self.num_fluxes, self.num_pressures = flux.dim, pressure.dim
+        self._pressure = pressure_element(cell, flux_degree).basix_element
+        self.num_fluxes, self.num_pressures = flux.dim, self._pressure.dim
         self.num_multipliers = m = self.num_facets * len(means)
         # The rule at the nodes is exact for u . n times a multiplier function.
         at_nodes = [flux.tabulate(0, x)[0] for x in self.on_facets(self.multiplier_nodes)]
@@ -82,15 +82,31 @@ class Tables:
         for side, rows in enumerate(np.split(np.arange(m), self.num_facets)):
             self.to_basix[np.ix_(rows, rows)] = np.linalg.inv(moments[side][:, rows])
         self.flux_basis = self.to_basix.T @ flux.tabulate(0, self.points)[0]
-        self.pressure_basis = pressure.tabulate(0, self.points)[0, :, :, 0]
+        self.pressure_basis = self.pressures_at(self.points)
         x, weights = basix.make_quadrature(cell, 2 * flux_degree)
         divergences = np.einsum("kqek->eq", flux.tabulate(1, x)[1:]) * weights
-        self.divergence = self.to_basix.T @ divergences @ pressure.tabulate(0, x)[0, :, :, 0]
+        self.divergence = self.to_basix.T @ divergences @ self.pressures_at(x)
 
     def on_facets(self, points: np.ndarray) -> np.ndarray:
         """[facet, point, axis], where points of the reference facet lie in the cell."""
         corners = basix.geometry(self.cell)[basix.topology(self.cell)[self.dim - 1]]
         return corners[:, :1] + points @ (corners[:, 1 : self.dim] - corners[:, :1])
+
+    @property
+    def multiplier_points(self) -> np.ndarray:
+        """[multiplier, axis], the nodes of all facets in the cell."""
+        return self.on_facets(self.multiplier_nodes).reshape(-1, self.dim)
+
+    def pressures_at(self, points: np.ndarray) -> np.ndarray:
+        """[point, pressure], the pressure functions at points of the cell."""
+        return self._pressure.tabulate(0, points)[0, :, :, 0]
+
+    def outflows(self, fluxes: np.ndarray) -> np.ndarray:
+        """From [flux, cell] to [facet of the cell, cell], the total through each."""
+        if self.flux_degree == 1:
+            return fluxes
+        shape = (self.num_facets, len(self.multiplier_nodes), fluxes.shape[1])
+        return fluxes[: self.num_multipliers].reshape(shape).sum(axis=1)
 
     def multipliers_at(self, points: np.ndarray) -> np.ndarray:
         """[point, node], the multiplier functions at points of the reference facet."""

@@ -12,6 +12,7 @@ from dolfinx_hybrid.kernels.tables import Tables
 from dolfinx_hybrid.mesh.coefficients import Coefficients, lower_scalar, require_finite
 from dolfinx_hybrid.mesh.geometry import area_vectors
 from dolfinx_hybrid.mesh.grid import Grid
+from dolfinx_hybrid.mesh.orientation import facet_nodes
 
 
 class Facets:
@@ -33,13 +34,29 @@ class Facets:
         """[point, facet], of the quadrature rule."""
         return self.tables.facet_weights[:, None] * np.linalg.norm(self.area_vectors(), axis=-1)
 
+    @property
+    def columns(self) -> np.ndarray:
+        """[facet, multiplier], their numbers in the cell."""
+        return np.arange(self.tables.num_multipliers).reshape(self.tables.num_facets, -1)[
+            self.sides
+        ]
+
     def project(self, values: np.ndarray) -> np.ndarray:
         """[facet, multiplier], from values [point, facet].
 
-        They are means over the reference facet, which the flux basis is tested with.
+        The projection is that on the reference facet, as the flux basis is tested there.
         """
-        means = values[0] + self.tables.facet_weights @ (values - values[0])  # exact if constant
-        return means[:, None]
+        weights = self.tables.facet_weights[:, None] * self.basis / self.tables.multiplier_means
+        return values[0][:, None] + (values - values[0]).T @ weights  # exact if constant
+
+    def mean_of_sides(self, multipliers: np.ndarray) -> np.ndarray:
+        """Averages [facet, multiplier] over each facet's cells, on all ranks. Collective."""
+        grid, count = self.grid, multipliers.shape[1]
+        nodes = facet_nodes(grid, self.tables, self.cells)[np.arange(len(self.cells)), self.sides]
+        totals = np.zeros((grid.num_facets * count, 2))
+        np.add.at(totals, nodes, np.stack([multipliers, np.ones_like(multipliers)], axis=-1))
+        grid.facet_exchange.agree(totals.reshape(-1, 2 * count))
+        return totals[nodes, 0] / totals[nodes, 1]
 
     def moments(self, values: np.ndarray) -> np.ndarray:
         """[facet, multiplier], the sums of values [point, facet] times the multipliers' basis."""
@@ -48,7 +65,7 @@ class Facets:
     @property
     def basis(self) -> np.ndarray:
         """[point, multiplier of a facet]."""
-        return np.ones((len(self.tables.facet_weights), 1))
+        return self.tables.multiplier_basis
 
 
 class FacetCoefficients:

@@ -42,6 +42,17 @@ def quadrature_weights(
     return np.abs(sizes.T) * weights[:, None]
 
 
+def is_affine(grid: Grid, cells: np.ndarray) -> np.ndarray:
+    """Whether the map of each of these owned cells is, up to the round-off of its coordinates."""
+    reference = np.pad(grid.shape_functions.points, ((0, 0), (0, 1)), constant_values=1)
+    bending = np.linalg.svd(reference)[0][:, reference.shape[1] :]
+    result = np.ones(len(cells), dtype=bool)
+    for axis in grid.mesh.geometry.x.T[: grid.mesh.geometry.dim]:
+        x = axis[grid.cell_nodes[cells].T]
+        result &= (np.abs(bending.T @ (x - x[0])) <= 1e-15 * np.abs(x).max(axis=0)).all(axis=0)
+    return result
+
+
 def area_vectors(grid: Grid, tables: Tables, cells: np.ndarray, sides: np.ndarray) -> np.ndarray:
     """[point, facet, axis]: outward normals, scaled so that their weighted lengths are areas."""
     J, normals = jacobians(grid, tables.facet_points[sides], cells), tables.facet_normals[sides]

@@ -17,6 +17,7 @@ from dolfinx_hybrid.condensation.sparse import Sparse
 from dolfinx_hybrid.conditions import Condition, FluxBC, PressureBC
 from dolfinx_hybrid.errors import ConvergenceError
 from dolfinx_hybrid.kernels.compiler import Compiler
+from dolfinx_hybrid.kernels.tables import Tables
 from dolfinx_hybrid.mesh.exchange import reduced
 from dolfinx_hybrid.mesh.grid import Grid
 from dolfinx_hybrid.nonconforming.cells import CellLaw, compile_at
@@ -106,7 +107,8 @@ class NonconformingProblem:
                 kind = type(bc).__name__
                 raise ValueError(f"NonconformingProblem takes no {kind}. Use HybridProblem.")
         self._compiler = compiler = Compiler(grid.comm, jit_options)
-        numbering = Numbering(grid, bcs, with_cells=False)
+        tables = Tables(mesh.ufl_domain().ufl_coordinate_element(), 2)
+        numbering = Numbering(grid, tables, bcs, with_cells=False)
         if R is None and Pieces(grid, numbering, Sparse(compiler)).is_enclosed.any():
             raise ValueError(
                 "Without R, NonconformingProblem needs a PressureBC on each piece of the domain. "

@@ -1,1 +1,1 @@
-"""Functions that are derived from a solution: the second-order pressure, the conforming flux."""
+"""Functions that are derived from a solution: a more accurate pressure, the conforming flux."""

@@ -1,7 +1,7 @@
 """The broken flux as a Function in DOLFINx's ordinary Raviart-Thomas space."""
 
 import numpy as np
-from dolfinx import fem
+from dolfinx import fem, la
 
 from dolfinx_hybrid.condensation.numbering import NO_CONDITION
 from dolfinx_hybrid.errors import on_all_ranks
@@ -28,47 +28,56 @@ class FluxReconstruction:
                     f"facet at {grid.near_facet(inner[0])}, so the flux jumps there. Use "
                     f"{_INSTEAD}."
                 )
-        self._grid, topology = grid, grid.mesh.topology
-        self._is_closed = (tags == NO_CONDITION) & grid.is_exterior
-        self.space = fem.functionspace(grid.mesh, ("RT", 1))
-        self._facets = grid.cell_facets[: grid.num_cells].ravel()
-        self._all_facets = topology.connectivity(tables.dim, tables.dim - 1).array
-        self._counts = self._sum_sides(np.ones(len(self._facets)))
-
-        # DOLFINx flips some of a cell's basis functions, so that neighbours agree on a normal.
+        self._grid, self._tables, topology = grid, tables, grid.mesh.topology
+        self.space = fem.functionspace(grid.mesh, ("RT", tables.flux_degree))
         topology.create_entity_permutations()
-        flips = np.ones(len(self._facets))
-        if grid.num_cells:
-            permutations = topology.get_cell_permutation_info()[: grid.num_cells]
-            self.space.element.T_apply(flips, permutations, 1)
-        self._units = np.rint(flips).reshape(-1, tables.num_facets) * tables.basix_outflow
+        self._permutations = topology.get_cell_permutation_info()[: grid.num_cells]
+        self._dofs = self.space.dofmap.list[: grid.num_cells]
+        self._counts = self._sum_cells(np.ones(self._dofs.shape)).x.array.copy()
 
-    def __call__(self, outflows: np.ndarray, orientation: np.ndarray) -> fem.Function:
-        """Takes [facet of the cell, owned cell] of outward fluxes, and each Jacobian's sign."""
-        units = self._units * orientation[:, None]
-        self._check_sides(units)
-        values = self._sum_sides(outflows.T / units) / self._counts
-        values[self._is_closed] = 0
+        # For each unknown of a cell's facets, that facet.
+        facets, count = grid.cell_facets[: grid.num_cells], len(tables.multiplier_nodes)
+        self._facets = facets.repeat(count, axis=1)
+        self._facet_dofs = self._dofs[:, : tables.num_multipliers]
+        self._is_closed = ((tags == NO_CONDITION) & grid.is_exterior)[self._facets]
+
+    def __call__(self, broken: fem.Function, orientation: np.ndarray) -> fem.Function:
+        """Takes the flux in the broken space, and the sign of each owned cell's Jacobian."""
+        self._check_sides(orientation)
+        dofs = broken.function_space.dofmap.list[: len(self._dofs)]
+        coefficients = self._oriented(broken.x.array[dofs])
+        coefficients[:, : self._tables.num_multipliers][self._is_closed] = 0
+        return self._sum_cells(coefficients / self._counts[self._dofs])
+
+    def _oriented(self, coefficients: np.ndarray) -> np.ndarray:
+        """From Basix's basis to DOLFINx's, in which neighbours agree on a facet's functions."""
+        if len(coefficients):
+            self.space.element.Tt_inv_apply(coefficients.reshape(-1), self._permutations, 1)
+        return coefficients
+
+    def _sum_cells(self, values: np.ndarray) -> fem.Function:
+        """For each unknown, the sum over its cells on all ranks."""
         u = fem.Function(self.space, name="flux")
-        u.x.array[self.space.dofmap.list.ravel()] = values[self._all_facets]
+        u.x.array[:] = np.bincount(self._dofs.ravel(), values.ravel(), len(u.x.array))
+        u.x.scatter_reverse(la.InsertMode.add)
         u.x.scatter_forward()
         return u
 
-    def _sum_sides(self, values: np.ndarray) -> np.ndarray:
-        """For each facet, the sum over its cells on all ranks."""
-        sums = np.bincount(self._facets, values.ravel(), self._grid.num_facets)
-        return self._grid.facet_exchange.agree(sums.astype(np.float64))
-
-    def _check_sides(self, units: np.ndarray) -> None:
-        """What a basis function carries out of one cell must enter the other."""
-        grid, balance = self._grid, self._sum_sides(np.sign(units))
+    def _check_sides(self, orientation: np.ndarray) -> None:
+        """The same outflow from both cells of a facet must cancel."""
+        grid, tables, counts = self._grid, self._tables, self._counts[self._facet_dofs]
+        uniform = np.tile(tables.multiplier_means, tables.num_facets)
+        outflow = self._oriented(
+            np.outer(orientation, tables.to_basix[:, : len(uniform)] @ uniform)
+        )
+        is_unbalanced = np.abs(self._sum_cells(outflow).x.array[self._facet_dofs]) > 1e-6
         with on_all_ranks(grid.comm):
-            if (forks := np.flatnonzero(self._counts > 2)).size:
+            if (forks := self._facets[counts > 2]).size:
                 raise ValueError(
                     f"There is no conforming flux: more than two cells meet in the facet at "
                     f"{grid.near_facet(forks[0])}. Use {_INSTEAD}."
                 )
-            if (bad := np.flatnonzero((self._counts == 2) & (balance != 0))).size:
+            if (bad := self._facets[(counts == 2) & is_unbalanced]).size:
                 raise ValueError(
                     f"DOLFINx's RT space is not conforming on this mesh: the two cells at "
                     f"{grid.near_facet(bad[0])} face opposite ways. Order the nodes of all cells "

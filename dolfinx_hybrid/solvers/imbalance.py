@@ -46,7 +46,7 @@ class DiscretisationError:
     @cached_property
     def _finer(self) -> tuple[Tables, Coefficients, list[FacetValue]]:
         d = self._discretisation
-        tables = Tables(d.tables.coordinate_element, d.tables.degree + 5)
+        tables = Tables(d.tables.coordinate_element, d.tables.quadrature_degree + 5)
         loads = [
             FacetValue(
                 Facets(d.grid, tables, load.facets.indices), load.value, d.compiler, load.name

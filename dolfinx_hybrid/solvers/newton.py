@@ -72,7 +72,7 @@ class Newton:
         snes.setLineSearchPreCheck(weakly(self._shorten_step))
         snes.setConvergenceTest(weakly(self._test))
         self._connect()
-        layout = Layout(d.grid, d.numbering, d.sparse, d.is_symmetric, d.feels_level)
+        layout = Layout(d.grid, d.tables, d.numbering, d.sparse, d.is_symmetric, d.feels_level)
         self._linear = LinearSolver(
             snes.ksp, self._jacobian.matrix, layout, options, preconditioner
         )

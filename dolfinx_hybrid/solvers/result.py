@@ -65,7 +65,7 @@ class Result:
             table[place.index] = flows.sum(), np.abs(flows).sum(), pressure, len(dofs)
             if residual is not None:
                 if claim.role == Role.FREE:
-                    dofs = numbering.entity_dofs[claim.facets]
+                    dofs = numbering.facet_dofs[claim.facets]
                     dofs = dofs[(dofs >= 0) & (dofs < numbering.num_owned)]
                 table[place.index, 0] += residual[dofs].sum()
         outflows, gross, pressures, is_well = reduced(d.comm, table).T

@@ -109,10 +109,10 @@ class Scales:
 
     def review(self, speed: float, added_resistance: Any) -> tuple[float, bool]:
         """After a solve: the speed, corrected if far off, and whether the addition was harmless."""
-        d, fluxes = self._discretisation, self._state.fluxes
+        d = self._discretisation
         if d.law.is_linear:
             return speed, True
-        owned = slice(d.grid.num_cells)
+        owned, fluxes = slice(d.grid.num_cells), d.tables.outflows(self._state.fluxes)
         sizes, moved = self._data.sizes[owned], np.abs(fluxes[0, owned]) + np.abs(fluxes[1, owned])
         moved, size = reduced(d.comm, [moved @ sizes ** (1 / d.tables.dim), sizes.sum()])
         found = float(moved / size)

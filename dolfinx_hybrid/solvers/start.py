@@ -54,8 +54,9 @@ def state_at_rest(d: Discretisation, pressures: np.ndarray) -> State:
     state, numbering = _zeros(d), d.numbering
     state.pressures[:] = pressures
     state.high[:], means = -np.inf, state.mean_pressures
-    for dofs in numbering.cell_dofs.T:
-        np.maximum.at(state.high, dofs, means)
+    traces = means + d.tables.pressures_at(d.tables.multiplier_points) @ (pressures - means)
+    np.maximum.at(state.high, numbering.cell_dofs[:, : len(traces)], traces.T)
+    np.maximum.at(state.high, numbering.cell_dofs[:, len(traces) :], means[:, None])
     np.maximum.at(state.high, numbering.link_wells, means[numbering.link_cells])
     numbering.exchange.agree(state.high, MPI.MAX)
     state.high[numbering.tied] = state.high[numbering.leaders]

@@ -88,7 +88,7 @@ APART void balance_mass(const Cell *cell, const Response *response, const State 
   vec fixed[PRESSURES], point[PRESSURES], step[PRESSURES], p[PRESSURES], rise[PRESSURES];
   LOOP(i, PRESSURES) fixed[i] = -cell->source[i], point[i] = from->p[i], step[i] = splat(0);
   add_divergence(trial->flux, 1, fixed);
-  const vec enough = 1e-6 * largest(FLUXES, trial->flux);
+  vec enough = 1e-6 * largest(FLUXES, trial->flux);
   Search search = {splat(1), splat(0), splat(1), splat(-1), ~(mask){0}};
   mask solved = {0};
   for (int count = 0; count < 100 && any(wanted); count++) {
@@ -104,8 +104,8 @@ APART void balance_mass(const Cell *cell, const Response *response, const State 
     }
     const vec slope = dot(PRESSURES, excess, step), noise = 4 * mass_noise(cell, &c, p);
     const mask defined = is_finite(slope + noise);
-    const mask small = largest(PRESSURES, excess) <= enough + noise;
-    const mask done = wanted & defined & small & -(count > 0);
+    if (count == 0) enough = vmin(enough, 1e-3 * largest(PRESSURES, excess));
+    const mask done = wanted & defined & (largest(PRESSURES, excess) <= enough + noise);
     const mask taken = done | (wanted & defined & is_acceptable(&search, slope));
     LOOP(i, PRESSURES) point[i] = pick(taken, p[i], point[i]);
     solved |= done, wanted &= ~done;

@@ -13,7 +13,7 @@ from dolfinx_hybrid.mesh.exchange import reduced
 from dolfinx_hybrid.solvers.preconditioners.base import Layout, Preconditioner
 from dolfinx_hybrid.solvers.preconditioners.cell import Cell
 from dolfinx_hybrid.solvers.preconditioners.gamg import Gamg
-from dolfinx_hybrid.solvers.preconditioners.vertex import Vertex
+from dolfinx_hybrid.solvers.preconditioners.vertex import Vertex, vertex_basis
 
 _SAMPLE = 4096
 _VERTEX_PATIENCE = 60
@@ -46,7 +46,7 @@ class Auto(Preconditioner):
         elif (
             not self._has_looked and ksp.pc.getType() == "gamg" and not layout.numbering.with_cells
         ):
-            if layout.grid.mesh.ufl_cell().is_simplex:
+            if layout.tables.is_simplex or layout.tables.flux_degree > 1:
                 better = None if _is_rough(layout, operator) else Vertex()
             elif Cell.suits(layout.grid):
                 better = Cell()
@@ -66,9 +66,15 @@ def _is_rough(layout: Layout, operator: Operator) -> bool:
     diagonals = np.einsum("cii->ci", matrices)
     totals = operator.diagonal[layout.numbering.cell_dofs[cells]]
     shares = np.where(np.isfinite(totals), diagonals / totals, 1).min(axis=1, initial=1)
+    if (tables := layout.tables).flux_degree > 1:  # the energy of linear functions, by facet means
+        basis = vertex_basis(tables)
+        means = np.kron(np.eye(tables.num_facets), tables.multiplier_means) @ basis
+        linear = basis @ np.linalg.pinv(means, rtol=1e-8)
+        matrices = linear.T @ matrices @ linear
+    traces = np.einsum("cii->c", matrices)
     # In how many directions a cell conducts: 1.6 on a right triangle, 1 on a very thin one.
     with np.errstate(all="ignore"):
-        directions = 1 / ((matrices / diagonals.sum(axis=1)[:, None, None]) ** 2).sum(axis=(1, 2))
+        directions = 1 / ((matrices / traces[:, None, None]) ** 2).sum(axis=(1, 2))
     flags = [shares < 0.1, shares < 0.01, directions < 1.1, np.ones(len(shares))]
     tenfold, hundredfold, thin, count = reduced(layout.grid.comm, np.sum(flags, axis=1))
     return bool(tenfold > 0.3 * count or hundredfold > 0.03 * count or thin > 0.2 * count)

@@ -8,6 +8,7 @@ from petsc4py import PETSc
 from dolfinx_hybrid.condensation.jacobian import Operator
 from dolfinx_hybrid.condensation.numbering import Numbering
 from dolfinx_hybrid.condensation.sparse import Sparse
+from dolfinx_hybrid.kernels.tables import Tables
 from dolfinx_hybrid.mesh.grid import Grid
 
 
@@ -20,6 +21,7 @@ class Layout(NamedTuple):
     """
 
     grid: Grid
+    tables: Tables
     numbering: Numbering
     sparse: Sparse
     is_symmetric: bool

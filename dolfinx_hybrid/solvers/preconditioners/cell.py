@@ -28,6 +28,8 @@ class Cell(Auxiliary):
 
     def _create(self, layout: Layout) -> tuple[PETSc.Mat, PETSc.Mat]:
         grid, numbering, comm = layout.grid, layout.numbering, layout.grid.comm
+        if layout.tables.flux_degree > 1:
+            raise ValueError('preconditioner="cell" needs degree=1. Use "auto".')
         count = grid.num_cells
         self._dofs = dofs = numbering.cell_dofs[:count]
         sharing = self._sum_on_facets(np.ones(dofs.shape))

@@ -50,6 +50,8 @@ class Geometric(Preconditioner):
 
     def attach(self, pc: PETSc.PC, layout: Layout) -> None:
         """Make the transfers for this problem's conditions and unknowns."""
+        if layout.tables.flux_degree > 1:
+            raise ValueError('A multigrid Hierarchy needs degree=1. Use preconditioner="auto".')
         if layout.grid.mesh is not self._refinements[-1].mesh:
             raise ValueError(
                 "The problem's mesh is not the finest mesh of its multigrid Hierarchy. State the "

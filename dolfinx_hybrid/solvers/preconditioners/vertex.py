@@ -10,13 +10,15 @@ from dolfinx_hybrid.condensation.assembly import Assembler
 from dolfinx_hybrid.condensation.jacobian import create_assembler, link_values
 from dolfinx_hybrid.condensation.numbering import NO_CONDITION, Unknowns
 from dolfinx_hybrid.conditions.base import Links, Role
+from dolfinx_hybrid.kernels.tables import Tables
 from dolfinx_hybrid.mesh.exchange import Exchange
+from dolfinx_hybrid.mesh.orientation import cell_vertices
 from dolfinx_hybrid.solvers.preconditioners.auxiliary import Auxiliary
 from dolfinx_hybrid.solvers.preconditioners.base import Layout
 
 
 class Vertex(Auxiliary):
-    """A facet takes the mean of its vertices. Best for simplices and moderate coefficients."""
+    """A multiplier interpolates its facet's vertices. Best for moderate coefficients."""
 
     def _create(self, layout: Layout) -> tuple[PETSc.Mat, PETSc.Mat]:
         grid, facets = layout.grid, layout.numbering
@@ -25,27 +27,37 @@ class Vertex(Auxiliary):
         self._coarse = create_assembler(grid, vertices, layout.sparse)
 
         # The Galerkin product, cell by cell, is far cheaper than that of assembled matrices.
-        self._mean = mean = np.zeros((len(corners), vertices.cell_dofs.shape[1]))
-        np.put_along_axis(mean, corners, 1 / corners.shape[1], axis=1)
-        self._galerkin = np.kron(mean, mean)
+        self._basis = basis = vertex_basis(layout.tables)
+        self._galerkin = np.kron(basis, basis)
 
         # Any one of a facet's cells knows its vertices. A well's facets all have the well's.
         columns = np.full((facets.size, corners.shape[1]), vertices.size, dtype=np.int32)
-        for side, its_corners in enumerate(corners):
+        weights = np.full(columns.shape, 1 / corners.shape[1])
+        for column, its_corners in enumerate(corners.repeat(len(basis) // len(corners), axis=0)):
+            dofs = facets.cell_dofs[:, column]
             for k, corner in enumerate(its_corners):
-                columns[facets.cell_dofs[:, side], k] = vertices.cell_dofs[:, corner]
+                columns[dofs, k], weights[dofs, k] = (
+                    vertices.cell_dofs[:, corner],
+                    basis[column, corner],
+                )
         for index, dof in facets.wells.items():
             columns[dof] = vertices.wells.get(index, vertices.size)
         rows = facets.indices(np.arange(facets.num_owned, dtype=np.int32)[:, None])
         to_global = np.append(vertices.global_indices, -1)
         targets = vertices.indices(columns[: facets.num_owned])._replace(to_global=to_global)
         prolongation = Assembler(grid.comm, layout.sparse, rows, targets)
-        prolongation.assemble(np.full(targets.local.shape, 1 / corners.shape[1]))
+        prolongation.assemble(weights[: facets.num_owned])
         return prolongation.matrix, self._coarse.matrix
 
     def _fill(self, cells: np.ndarray, links: Links) -> None:
-        coarse = Links(links.columns @ self._mean, links.rows @ self._mean, links.corners)
+        coarse = Links(links.columns @ self._basis, links.rows @ self._basis, links.corners)
         self._coarse.assemble(cells, self._galerkin, link_values(coarse))
+
+
+def vertex_basis(tables: Tables) -> np.ndarray:
+    """[multiplier, vertex of the cell], the Lagrange functions of degree 1 at the multipliers."""
+    linear = basix.create_element(basix.ElementFamily.P, tables.cell, 1)
+    return linear.tabulate(0, tables.multiplier_points)[0, :, :, 0]
 
 
 def _number_vertices(layout: Layout, corners: np.ndarray) -> Unknowns:
@@ -53,8 +65,7 @@ def _number_vertices(layout: Layout, corners: np.ndarray) -> Unknowns:
     grid, facets, topology = layout.grid, layout.numbering, layout.grid.mesh.topology
     index_map = topology.index_map(0)
     exchange = Exchange(grid.comm, index_map.size_local, index_map.ghosts)
-    by_cell = topology.connectivity(topology.dim, 0).array.reshape(-1, corners.max() + 1)
-    by_cell = by_cell.take(grid.cells, axis=0)
+    by_cell = cell_vertices(grid.mesh).take(grid.cells, axis=0)
     tags = np.full(index_map.size_local + index_map.num_ghosts, NO_CONDITION, dtype=np.int32)
     for role in (Role.SHARED, Role.PRESCRIBED):
         cells, sides = grid.sides(np.flatnonzero(facets.has_role(role)))
