@@ -10,6 +10,7 @@ from dolfinx_hybrid.conditions import FluxBC, PressureBC, RateBC
 from dolfinx_hybrid.errors import ConvergenceError, IllPosedError
 from dolfinx_hybrid.problem import HybridProblem
 from dolfinx_hybrid.solution import Solution
+from dolfinx_hybrid.transient import Transient
 
 __version__ = version("dolfinx-hybrid")
 __all__ = [
@@ -20,6 +21,7 @@ __all__ = [
     "PressureBC",
     "RateBC",
     "Solution",
+    "Transient",
     "gas",
     "io",
     "laws",

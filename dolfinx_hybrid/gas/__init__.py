@@ -1,7 +1,8 @@
-"""Darcy-Forchheimer flow of an ideal gas, in SI units."""
+"""Darcy-Forchheimer flow of a gas, in SI units."""
 
 from dolfinx_hybrid.gas.flow import GasFlow
 from dolfinx_hybrid.gas.materials import IdealGas, Rock
-from dolfinx_hybrid.gas.records import Ledger, Step
+from dolfinx_hybrid.gas.real import RealGas
+from dolfinx_hybrid.transient import Ledger, Step
 
-__all__ = ["GasFlow", "IdealGas", "Ledger", "Rock", "Step"]
+__all__ = ["GasFlow", "IdealGas", "Ledger", "RealGas", "Rock", "Step"]

@@ -1,15 +1,18 @@
-"""Notices steps that are too short for the mesh, by the pressures that they give."""
+"""Warns of pressures outside the range that the data allow, which the mesh cannot resolve."""
 
 import warnings
 
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_hybrid.conditions import PressureBC
-from dolfinx_hybrid.gas.diffusion import cell_times
-from dolfinx_hybrid.gas.inputs import FINITE, Input
-from dolfinx_hybrid.gas.model import Model
-from dolfinx_hybrid.gas.records import State
+from dolfinx_hybrid.errors import on_all_ranks
+from dolfinx_hybrid.gas.equations import GasEquations
+from dolfinx_hybrid.gas.inputs import Input
+from dolfinx_hybrid.gas.materials import RULES
+from dolfinx_hybrid.mesh.exchange import anywhere
+from dolfinx_hybrid.mesh.geometry import diameters, extent
+from dolfinx_hybrid.transient.records import Snapshot
+from dolfinx_hybrid.transient.scheme import Attempt
 
 _OF_CHANGE = 1e-3  # of the step's largest change: the least violation worth a warning
 _OF_RANGE = 1e-7  # of the range of pressures: what the solver's tolerance may explain
@@ -17,77 +20,117 @@ _IN_VACUUM = 0.05  # of the highest pressure: the undershoot that is normal at a
 
 
 class Bounds:
-    """The maximum principle of the exact step. All methods are collective.
+    """The maximum principle of the exact flow. All methods are collective.
 
-    A limit on dt alone would cry wolf: on a mesh graded towards a well nearly every step is short
-    for the outer cells, where nothing happens yet.
+    Even exact time stepping breaks it for the time that a change takes to cross a cell. `run`
+    passes through that time on its way, so it is judged at its stops, by the data since the last.
     """
 
-    def __init__(self, model: Model, flux: fem.Function) -> None:
-        self._model, self._flux = model, flux
+    def __init__(self, equations: GasEquations, flux: fem.Function) -> None:
+        self._equations, self._flux, self._extent = equations, flux, extent(equations.grid)
         self._has_warned = False
-        self._height = model.cells.extent() if "gravity" in model.inputs else None
+        self._carried: tuple[np.ndarray, float, float] | None = None
 
-    def _complaint(self, old: State, new: State, dt: float, tolerance: float) -> str | None:
-        """What to tell the user of this step, if anything. `flux` must hold the new one."""
+    def check(
+        self, attempt: Attempt, new: Snapshot, tolerance: float | None, is_stop: bool
+    ) -> None:
+        """Warn once, on every rank. `flux` must show the new state."""
         if self._has_warned:
-            return None
-        cells = self._model.cells
-        low, high, least, most = self._limits(old, new, dt)
-        top, bottom = cells.max(new.pressure), cells.min(new.pressure)
-        change = cells.max(np.abs(new.pressure - old.pressure))
-        span = max(high, new.highest) - min(low, new.lowest)
-        allowed = max(_OF_CHANGE * change, max(tolerance, _OF_RANGE) * span, 1e-12 * top)
-        if top - most > allowed:
+            return
+        equations, greatest = self._equations, self._equations.greatest
+        before, after = (
+            equations.to_pressure(level.state.mean_pressures) for level in (attempt.start, new.now)
+        )
+        lowest, highest = equations.to_pressure(np.array([new.lowest, new.highest]))
+        low, high = self._extremes_of_data(attempt, before, max(highest, 1.0))
+        self._carried = None if is_stop else (new.now.mass, low, high)
+        if not is_stop:
+            return
+        column = 1.0
+        if "gravity" in equations.values:
+            reach = np.abs(equations.values["gravity"]) @ self._extent
+            column = np.exp(greatest(equations.density_over_pressure(after) * reach))
+        top, bottom = greatest(after), -greatest(-after)
+        over, under = top - high * column, max(low, 0) / column - bottom
+        allowed = max(
+            _OF_CHANGE * greatest(np.abs(after - before)),
+            max(5 * (tolerance or 0), _OF_RANGE) * (max(high, highest) - min(low, lowest)),
+            1e-12 * top,
+        )
+        if over > allowed:
             # The storage's secant between any pressure and the bound sets the diffusivity.
-            excess, level, word = top - most, (max(low, 0) + high) / 2, "above the highest"
-        elif least - bottom > (allowed if low > 0 else max(allowed, _IN_VACUUM * new.highest)):
-            excess, level, word = least - bottom, low, "below the lowest"
+            excess, level, word = over, (max(low, 0) + high) / 2, "above the highest"
+        elif under > (allowed if low > 0 else max(allowed, _IN_VACUUM * highest)):
+            excess, level, word = under, low, "below the lowest"
         else:
-            return None
+            return
         self._has_warned = True
-        return (
-            f"At t = {new.time:.6g} s the pressure is {excess:.3g} Pa {word} that the data allow "
-            f"(an undershoot or overshoot of the discretisation). {self._remedy(dt, level)} "
-            "Mass is conserved all the same. This is said once."
+        warnings.warn(
+            f"At t = {attempt.end:.6g} s the pressure is {excess:.3g} Pa {word} that the data "
+            "allow (an undershoot or overshoot of the discretisation). "
+            f"{self._remedy(level, None if tolerance else attempt.dt)} "
+            "Mass is conserved all the same. This is said once.",
+            RuntimeWarning,
+            stacklevel=4,
         )
 
-    def _limits(self, old: State, new: State, dt: float) -> tuple[float, float, float, float]:
-        """The extreme pressures in the data, and the bounds that follow for the new ones."""
-        model, cells = self._model, self._model.cells
-        sealed = (old.capacity * old.pressure + dt * model.source) / new.capacity
-        given, rates = [sealed], [np.zeros(1)]
-        for bc, value in zip(model.bcs, model.values, strict=True):
-            (given if isinstance(bc, PressureBC) else rates).append(value.values.ravel())
-        pressures, outflows = np.concatenate(given), np.concatenate(rates)
-        low, high, column = cells.min(pressures), cells.max(pressures), 1.0
-        if self._height is not None:
-            reach = np.abs(model.inputs["gravity"].values) @ self._height
-            column = np.exp(cells.max(model.gamma() * reach))
-        least = 0.0 if cells.any(outflows > 0) else max(low, 0) / column
-        return low, high, least, np.inf if cells.any(outflows < 0) else high * column
+    def _extremes_of_data(
+        self, attempt: Attempt, before: np.ndarray, scale: float
+    ) -> tuple[float, float]:
+        """Of the pressures at the conditions, and of those that sealed cells would reach."""
+        equations, mass_at = self._equations, attempt.stages[-1].mass_at
+        weights = zip(attempt.tableau[-1], attempt.stages, strict=True)
+        added = attempt.dt * sum(b * stage.data.source for b, stage in weights)
+        wanted, sealed = (attempt.start.mass + added).sum(axis=0), before
+        for _ in range(5):  # Newton's method; mostly there is no source, and nothing to solve
+            mass = mass_at(equations.to_unknown(sealed)).sum(axis=0)
+            if not anywhere(equations.comm, np.abs(wanted - mass) > 1e-11 * np.abs(mass)):
+                break
+            more = mass_at(equations.to_unknown(sealed + 1e-4 * scale)).sum(axis=0)
+            sealed = sealed + 1e-4 * scale * (wanted - mass) / (more - mass)
+        if self._carried and self._carried[0] is attempt.start.mass:
+            sealed = sealed + np.clip(before, *self._carried[1:]) - before
+        given = [sealed]
+        for place in equations.discretisation.places:
+            slots = equations.slots_of(place)[0]
+            given += [equations.to_pressure(s.level.state.high[slots]) for s in attempt.stages]
+        pressures = np.concatenate(given)
+        return -equations.greatest(-pressures), equations.greatest(pressures)
 
-    def _remedy(self, dt: float, level: float) -> str:
-        model, cells = self._model, self._model.cells
+    def _remedy(self, level: float, dt: float | None) -> str:
         if level <= 0:
             return "Next to vacuum no dt is safe: refine the mesh there."
-        speed: np.ndarray | float = 0.0
-        if cells.any(model.inputs["forchheimer"].values):
-            flux = Input("mass_flux", self._flux, FINITE, cells, model.jit_options, (1,))
-            flux.refresh()
-            speed = np.linalg.norm(flux.values, axis=-1)
-        safe = cells.max(cell_times(model, level, speed))
-        if dt >= safe:
+        safe = 1.005 * self._crossing_time(level)
+        bad_cells = "cells that are obtuse, long, or askew to the permeability"
+        if dt is None:
             return (
-                "The step is long enough, so the cause is cells that are obtuse, long, or askew "
-                "to the permeability: improve the mesh."
+                f"A change takes up to {safe:.3g} s to cross a cell, and is not resolved sooner, "
+                f"whatever the steps. Refine where the pressure is steep, and avoid {bad_cells}."
             )
+        if 1.005 * dt >= safe:
+            return f"The step is long enough, so the cause is {bad_cells}: improve the mesh."
         return (
             f"The step of {dt:.3g} s is too short for the mesh: the smallest safe dt is "
-            f"{1.005 * safe:.3g} s. Take longer steps, or refine where the pressure is steep."
+            f"{safe:.3g} s. Take longer steps, or refine where the pressure is steep."
         )
 
-    def check(self, old: State, new: State, dt: float, tolerance: float) -> None:
-        """Warn on every rank, in the name of the user's call."""
-        if message := self._complaint(old, new, dt, tolerance):
-            warnings.warn(message, RuntimeWarning, stacklevel=3)
+    def _crossing_time(self, P: float) -> float:
+        """The greatest `h^2 / (6 D)`, with the diffusivity D at this pressure."""
+        equations, of = self._equations, self._equations.values
+        density, viscosity = equations.fluid.properties(P, of)
+        resistance = viscosity / _principal(of["permeability"]).min(axis=-1)
+        resistance = resistance * P / (P + of["klinkenberg"])
+        if equations.greatest(np.abs(of["forchheimer"])) > 0:
+            flux = Input("mass_flux", self._flux, RULES["source"], equations.discretisation)
+            with on_all_ranks(equations.comm):
+                speed = np.linalg.norm(flux.read(), axis=-1)
+            resistance = resistance + _principal(of["forchheimer"]).max(axis=-1) * speed
+        swelling = (equations.fluid.properties(1.001 * P, of)[0] / density - 1) / (0.001 * P)
+        inverse_D = (of["porosity"] * (swelling + of["compressibility"]) * resistance).max(axis=0)
+        grid = equations.grid
+        return equations.greatest(diameters(grid)[grid.cells] ** 2 * inverse_D / 6)
+
+
+def _principal(values: np.ndarray) -> np.ndarray:
+    """[point, cell, axis], the eigenvalues of scalars, diagonals or tensors."""
+    return np.linalg.eigvalsh(values) if values.ndim == 4 else np.atleast_3d(values)

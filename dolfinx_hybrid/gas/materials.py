@@ -3,9 +3,9 @@
 from dataclasses import dataclass, fields
 from typing import Any
 
-from dolfinx_hybrid.gas.inputs import Rule, plain
+import numpy as np
 
-GAS_CONSTANT = 8.31446261815324  # J/(mol K), exact in the SI
+from dolfinx_hybrid.gas.inputs import Rule, plain
 
 RULES = {
     "molar_mass": Rule("finite and above zero, in kg/mol", lambda v: v > 0),
@@ -14,6 +14,13 @@ RULES = {
     "permeability": Rule("finite and above zero, in m^2", lambda v: v > 0),
     "porosity": Rule("a fraction in (0, 1]", lambda v: (v > 0) & (v <= 1 + 1e-14)),
     "forchheimer": Rule("finite and not negative, in 1/m", lambda v: v >= 0),
+    "klinkenberg": Rule("finite and not negative, in Pa", lambda v: v >= 0),
+    "compressibility": Rule("finite and not negative, in 1/Pa", lambda v: v >= 0),
+    "source": Rule("finite", np.isfinite),
+    "gravity": Rule("finite", np.isfinite),
+    "initial_pressure": Rule(
+        "an absolute pressure in Pa, finite and not negative", lambda v: v >= 0
+    ),
 }
 
 
@@ -47,11 +54,16 @@ class Rock:
         permeability: K in m^2: a scalar, a symmetric tensor, or the vector of its diagonal.
         porosity: In (0, 1].
         forchheimer: In 1/m, shaped in any of the ways that the permeability may be.
+        klinkenberg: In Pa. The gas slips, so that K grows by the factor `1 + klinkenberg / P`.
+        compressibility: In 1/Pa. The porosity grows by the factor
+            `1 + compressibility (P - initial pressure)`.
     """
 
     permeability: Any
     porosity: Any
     forchheimer: Any = 0
+    klinkenberg: Any = 0
+    compressibility: Any = 0
 
     def __post_init__(self) -> None:
         _check_numbers(self)

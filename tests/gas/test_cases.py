@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 import pytest
 import ufl
-from common import CELLS, COMM, integral, largest, rebuilt, side, unit_mesh, warp, where
+from common import CELLS, COMM, ends, integral, largest, rebuilt, side, unit_mesh, warp, where
 from dolfinx import fem, mesh
 from scipy import constants
 
@@ -72,6 +72,40 @@ def test_kidder_is_first_order_in_dt():
     msh = strip("quadrilateral", 400)
     errors = [kidder_error(march(kidder(msh), KIDDER_END, steps), 400) for steps in (8, 16, 32)]
     assert np.log2(np.divide(errors[:-1], errors[1:])) == pytest.approx([1, 1], abs=0.1)
+
+
+@pytest.mark.serial
+def test_kidder_is_second_order_in_run():
+    msh, errors = strip("quadrilateral", 1000), []
+    for steps in (8, 16, 32):
+        flow = kidder(msh)
+        flow.step(KIDDER_END / 8)  # the same for all, as the solution is singular at first
+        flow.run(KIDDER_END, tolerance=1.0, max_dt=KIDDER_END / steps)
+        errors.append(kidder_error(flow, 1000))
+    assert np.log2((errors[0] - errors[1]) / (errors[1] - errors[2])) == pytest.approx(2, abs=0.3)
+
+
+def test_run_into_vacuum_is_no_worse_than_short_euler_steps():
+    c, msh, found = K / (2 * VISCOSITY * POROSITY), unit_mesh("triangle", 16), []
+    x, t = ufl.SpatialCoordinate(msh), fem.Constant(msh, 0.0)
+    exact = ufl.max_value(0, 100 - ufl.dot(x, x) / (16 * ufl.sqrt(c * t))) / ufl.sqrt(c * t)
+    for advance in (lambda flow: flow.run(4e-8 / c), lambda flow: march(flow, 3e-8 / c, 40)):
+        t.value = 1e-8 / c
+        advance(flow := GasFlow(msh, METHANE, SAND, initial_pressure=exact, time=t))
+        negative = integral(msh, POROSITY * GAMMA * flow.pressure) / flow.mass() - 1
+        found.append([integral(msh, abs(flow.pressure - exact)) / integral(msh, exact), negative])
+        assert flow.mass() == pytest.approx(flow.ledger.initial, rel=1e-10)
+    assert found[0][0] < 1.01 * found[1][0] < 0.073
+    assert found[0][1] < 0.003  # of the mass is negative; Euler has 0.0024
+
+
+def test_gauges_read_pascals():
+    msh = strip("quadrilateral", 8)
+    flow = GasFlow(msh, METHANE, SAND, initial_pressure=P0, bcs=ends(msh, 2 * P0, P0))
+    points = np.array([[0.0, 0.0], [0.3, 0.05], [0.5, 0.1]])
+    assert flow.pressure_at(points) == pytest.approx([P0] * 3, rel=1e-12)
+    flow.solve_steady()
+    assert flow.pressure_at(points) == pytest.approx(P0 * np.sqrt(4 - 3 * points[:, 0]), rel=1e-9)
 
 
 @pytest.mark.parametrize("cell", ["triangle", "quadrilateral"])

@@ -19,14 +19,16 @@ from dolfinx_hybrid.gas import GasFlow, Rock
 
 # Saved by version 0.1.0 from `create(unit_mesh("quadrilateral", 2))` after `step(1 / D)`.
 VERSION_1 = Path(__file__).parents[1] / "checkpoints" / "version1.ckpt"
+# Saved from the same flow after `run(1 / D)`.
+VERSION_2 = VERSION_1.with_name("version2.ckpt")
 RATE = 0.1 * POROSITY * GAMMA * P0 * D
 
 
-def create(msh):
+def create(msh, **options):
     bcs = [dh.RateBC(RATE, side(msh, 0, 0))]
     rock, t = Rock(K, POROSITY, 1e11), fem.Constant(msh, 0.0)
     return GasFlow(
-        msh, METHANE, rock, initial_pressure=P0, bcs=bcs, source=RATE * D * t / 2, time=t
+        msh, METHANE, rock, initial_pressure=P0, bcs=bcs, source=RATE * D * t / 2, time=t, **options
     )
 
 
@@ -64,7 +66,8 @@ def test_ranks_without_cells(shared_path):
 
 @pytest.mark.serial
 def test_saved_on_two_ranks_and_restored_on_three(tmp_path):
-    flow = create(unit_mesh("triangle", 6))
+    # What a loose Krylov solve leaves depends on the partition.
+    flow = create(unit_mesh("triangle", 6), preconditioner="direct")
     steps = flow.run(2 / D, times=[1 / D], tolerance=1e-2)
     run(__file__, "save", tmp_path / "half", ranks=2)
     figures, count = json.loads(run(__file__, "restore", tmp_path / "half", ranks=3).stdout)
@@ -90,11 +93,35 @@ def test_version_one_can_still_be_read():
     assert flow.mass() == pytest.approx(POROSITY * GAMMA * P0 * (1 - 0.2 + 0.05 + 0.1), rel=1e-9)
 
 
+def test_version_two_can_still_be_read():
+    flow, unbroken = (create(unit_mesh("quadrilateral", 2)) for _ in range(2))
+    flow.restore(VERSION_2)
+    assert flow.mass() == pytest.approx(POROSITY * GAMMA * P0 * (1 - 0.1 + 0.025), rel=1e-5)
+    flow.run(2 / D), unbroken.run(2 / D)
+    assert summary(flow) == pytest.approx(summary(unbroken), rel=1e-3)
+
+
+def test_a_mesh_that_differs_by_round_off_is_accepted():
+    msh = unit_mesh("quadrilateral", 2)
+    msh.geometry.x[:, 1] = np.nextafter(msh.geometry.x[:, 1], 2)
+    flow = create(msh)
+    flow.restore(VERSION_2)
+    with pytest.warns(UserWarning, match="not bit for bit"):
+        flow.restore(VERSION_1)
+    assert flow.mass() == pytest.approx(0.95 * POROSITY * GAMMA * P0, rel=1e-9)
+
+
+@pytest.mark.parametrize("path", [VERSION_1, VERSION_2], ids=["1", "2"])
+def test_another_numbering_is_refused(path):
+    with pytest.raises(ValueError, match=r"another mesh.* numbering"):
+        create(rebuilt("quadrilateral", 2, shuffle=3)).restore(path)
+
+
 def test_damaged_files_are_refused_with_the_cause(shared_path):
     flow, good = create(unit_mesh("quadrilateral", 2)), VERSION_1.read_bytes()
     cases = [(good[:size], "truncated") for size in (0, 10, 100, len(good) - 1)] + [
         (b"<VTKFile/>" * 9, "not a checkpoint"),
-        (good[:8] + struct.pack("<I", 2) + good[12:], "version 2"),
+        (good[:8] + struct.pack("<I", 3) + good[12:], "version 3"),
         (good.replace(b'"time": 4', b'"time": 5'), "corrupt"),
         (good[:-40] + bytes([good[-40] ^ 1]) + good[-39:], "corrupt"),
     ]
@@ -110,13 +137,14 @@ def test_damaged_files_are_refused_with_the_cause(shared_path):
     assert flow.time == 0
 
 
-def test_another_mesh_is_refused():
+@pytest.mark.parametrize("path", [VERSION_1, VERSION_2], ids=["1", "2"])
+def test_another_mesh_is_refused(path):
     with pytest.raises(ValueError, match="another mesh: it has 4 quadrilateral cells"):
-        create(unit_mesh("quadrilateral", 3)).restore(VERSION_1)
+        create(unit_mesh("quadrilateral", 3)).restore(path)
     msh = unit_mesh("quadrilateral", 2)
     msh.geometry.x[:, 1] *= 1 + 1e-9
     with pytest.raises(ValueError, match=r"another mesh.* coordinates"):
-        create(msh).restore(VERSION_1)
+        create(msh).restore(path)
 
 
 def test_other_conditions_open_a_new_ledger():
@@ -128,7 +156,7 @@ def test_other_conditions_open_a_new_ledger():
 
 
 def main(leg, path):
-    flow = create(unit_mesh("triangle", 6))
+    flow = create(unit_mesh("triangle", 6), preconditioner="direct")
     if leg == "restore":
         flow.restore(path)
         count = len(flow.run(2 / D, tolerance=1e-2))
@@ -141,7 +169,7 @@ def main(leg, path):
     if leg == "die":
         flow.step(1 / D)
         # The header is on the disk by then, and the table is not.
-        dh.gas.checkpoint._transfer = lambda *_, **__: os.kill(os.getpid(), signal.SIGKILL)
+        dh.transient.checkpoint._transfer = lambda *_, **__: os.kill(os.getpid(), signal.SIGKILL)
         flow.save(path)
 
 

@@ -18,6 +18,8 @@ BAD = [
     ("porosity", 0.0),
     ("porosity", 20.0),
     ("forchheimer", -1.0),
+    ("klinkenberg", -1.0),
+    ("compressibility", -1e-9),
     ("temperature", -5.0),
     ("viscosity", 0.0),
     ("molar_mass", np.inf),

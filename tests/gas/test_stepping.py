@@ -31,6 +31,7 @@ from test_cases import (
 
 import dolfinx_hybrid as dh
 from dolfinx_hybrid.gas import GasFlow, IdealGas, Rock
+from dolfinx_hybrid.model import Model
 
 MASS = POROSITY * GAMMA * P0  # in the unit square or cube
 
@@ -219,20 +220,24 @@ def test_run_shortens_failed_steps_until_the_vessel_is_empty():
 
 def test_run_retries_a_solve_that_fails(monkeypatch):
     msh, t_end = strip("triangle", 10), 0.3 / D
-    flow, solve, calls = kidder(msh), dh.HybridProblem.solve, itertools.count()
-    wanted = flow.run(t_end, tolerance=0.1)
+    flow, solve, calls = kidder(msh), Model.solve, itertools.count()
+    wanted, failing = flow.run(t_end, tolerance=0.1), []
 
-    def flaky(problem, **options):
-        if next(calls) in (0, 4, 5):
+    def plan(step):  # the next two solves after the fourth step
+        if step.time == wanted[3].time:
+            failing.extend(next(calls) + np.array([1, 2]))
+
+    def flaky(*arguments):
+        if next(calls) in (0, *failing):
             raise dh.ConvergenceError("No luck.")
-        return solve(problem, **options)
+        return solve(*arguments)
 
-    monkeypatch.setattr(dh.HybridProblem, "solve", flaky)
+    monkeypatch.setattr(Model, "solve", flaky)
     flow = kidder(msh)
     with pytest.raises(dh.ConvergenceError):
         flow.step(t_end)
     assert flow.time == 0
-    steps = flow.run(t_end, tolerance=0.1)
+    steps = flow.run(t_end, tolerance=0.1, on_step=plan)
     cuts = [a.dt / b.dt for a, b in zip(wanted, steps, strict=False)]
     assert next(cut for cut in cuts if abs(cut - 1) > 1e-6) == pytest.approx(16)
     assert flow.time == t_end and abs(flow.ledger.defect) < 1e-9 * flow.ledger.moved
@@ -255,6 +260,19 @@ def test_the_dt_in_the_warning_is_safe(cell, face):
         for _ in range(3):
             flow.step(safe)
             assert excess(flow) < 1e-12
+
+
+def test_run_warns_only_of_an_overshoot_that_is_asked_for():
+    """The front needs 0.01 / D to cross a cell, and the run passes through that time anyway."""
+    msh, excess = unit_mesh("quadrilateral", 4), []
+    flow = kidder(msh)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        flow.run(0.1 / D, on_step=lambda _: excess.append(largest(flow.pressure.x.array) / P0 - 1))
+    assert max(excess) > 0.005 and excess[-1] < 0
+    with pytest.warns(RuntimeWarning, match="above the highest.* whatever the steps") as caught:
+        kidder(msh).run(0.1 / D, times=[2e-3 / D])
+    assert caught[0].filename == __file__
 
 
 def test_ranks_without_cells():

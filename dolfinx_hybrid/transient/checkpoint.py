@@ -6,7 +6,6 @@ import struct
 import uuid
 import zlib
 from contextlib import suppress
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -15,27 +14,28 @@ from mpi4py import MPI
 import numpy as np
 
 from dolfinx_hybrid.errors import on_all_ranks
-from dolfinx_hybrid.gas.cells import Cells
-from dolfinx_hybrid.gas.records import Ledger, State
+from dolfinx_hybrid.mesh.exchange import reduced
+from dolfinx_hybrid.mesh.geometry import nodes
+from dolfinx_hybrid.mesh.grid import Grid
 
-_MAGIC, _VERSION = b"DHGASCKP", 1
+_MAGIC, _VERSION = b"DHGASCKP", 2
 _PREFIX = struct.Struct("<8sIII")  # magic, version, length of the header, CRC-32 of the header
-_SCALARS = ("time", "lowest", "highest", "next_dt")
+_ROUND_OFF = 1e-13  # of the largest coordinate
 
 
-def save(path: Path, cells: Cells, state: State, conditions: list[str]) -> None:
-    """Write beside `path`, and rename once all is on the disk. Collective."""
-    comm, rows = cells.comm, _rows(cells)
-    table = np.column_stack([state.pressure, state.capacity, state.growth, state.flux])
-    header = {
-        "mesh": _describe(cells, rows),
-        "rows": comm.allreduce(int(rows.max(initial=-1)), op=MPI.MAX) + 1,
+def save(path: Path, grid: Grid, header: dict[str, Any], blocks: dict[str, np.ndarray]) -> None:
+    """Write beside `path`, and rename once all is on the disk. Collective.
+
+    Each block is [column, padded cell].
+    """
+    comm, rows, blocks = grid.comm, _rows(grid), {"position": _positions(grid)} | blocks
+    table = np.vstack(list(blocks.values()))[:, : grid.num_cells].T.copy()
+    header = header | {
+        "mesh": _describe(grid),
+        "rows": _last_row(comm, rows) + 1,
         "columns": table.shape[1],
+        "blocks": [(name, len(block)) for name, block in blocks.items()],
         "checksum": _digest(comm, rows, table),
-        "conditions": conditions,
-        "wells": state.wells,
-        "ledger": asdict(state.ledger),
-        **{name: getattr(state, name) for name in _SCALARS},
     }
     text = json.dumps(header).encode()
     head = _PREFIX.pack(_MAGIC, _VERSION, len(text), zlib.crc32(text)) + text
@@ -59,28 +59,38 @@ def save(path: Path, cells: Cells, state: State, conditions: list[str]) -> None:
                 os.unlink(draft)
 
 
-def load(path: Path, cells: Cells) -> tuple[State, list[str]]:
-    """The state, and the kinds of condition that it was saved with. Collective."""
-    comm, rows, found = cells.comm, _rows(cells), None
+def load(path: Path, grid: Grid) -> tuple[dict[str, Any], dict[str, np.ndarray], bool]:
+    """The header, the blocks, and whether the coordinates are known to agree. Collective.
+
+    Version 1 has one block, "table", and can confirm only coordinates that are equal to the bit.
+    """
+    comm, rows, found = grid.comm, _rows(grid), None
     with on_all_ranks(comm):
         if comm.rank == 0:
             found = _read_header(path)
     header, start = comm.bcast(found)
-    _check_mesh(path, header["mesh"], _describe(cells, rows))
-    table = np.zeros((cells.count, header["columns"]))
+    saved, own = header["mesh"], _describe(grid)
+    if any(saved[key] != own[key] for key in own) or _last_row(comm, rows) >= header["rows"]:
+        raise other_mesh_error(path, saved, own)
+    table = np.zeros((grid.num_cells, header["columns"]))
     _transfer(comm, str(path), start, rows, table, write=False)
     if _digest(comm, rows, table) != header["checksum"]:
         raise ValueError(f"The checkpoint {path} is corrupt: its data fail their checksum.")
-    state = State(
-        pressure=table[:, 0],
-        capacity=table[:, 1],
-        growth=table[:, 2],
-        flux=table[:, 3:],
-        wells=tuple(header["wells"]),
-        ledger=Ledger(**header["ledger"] | {"outflows": tuple(header["ledger"]["outflows"])}),
-        **{name: header[name] for name in _SCALARS},
-    )
-    return state, header["conditions"]
+    columns = table[grid.cells].T.copy()
+    if "blocks" not in header:
+        x = nodes(grid, grid.cells[: grid.num_cells]) + 0.0  # no minus zero
+        fingerprint = _digest(comm, rows, x.reshape(len(x), x.shape[1] * x.shape[2]))
+        return header, {"table": columns}, fingerprint == saved["fingerprint"]
+
+    names, widths = zip(*header["blocks"], strict=True)
+    blocks = dict(zip(names, np.split(columns, np.cumsum(widths)[:-1]), strict=True))
+    positions = _positions(grid)
+    shifts = blocks["position"] - positions if len(positions) == widths[0] else np.inf
+    sizes = [np.max(np.abs(x), initial=0) for x in (shifts, positions)]
+    shift, size = reduced(comm, sizes, MPI.MAX)
+    if shift > _ROUND_OFF * size:
+        raise other_mesh_error(path, saved, own)
+    return header, blocks, True
 
 
 def _read_header(path: Path) -> tuple[dict[str, Any], int]:
@@ -96,13 +106,13 @@ def _read_header(path: Path) -> tuple[dict[str, Any], int]:
     with path.open("rb") as file:
         prefix = file.read(_PREFIX.size)
         if not _MAGIC.startswith(prefix[: len(_MAGIC)]):
-            raise ValueError(f"{path} is not a checkpoint that GasFlow.save wrote.")
+            raise ValueError(f"{path} is not a checkpoint that a flow's save wrote.")
         require(_PREFIX.size)
         _, version, length, crc = _PREFIX.unpack(prefix)
-        if version != _VERSION:
+        if not 1 <= version <= _VERSION:
             raise ValueError(
                 f"The checkpoint {path} has format version {version}, and this dolfinx-hybrid "
-                f"reads version {_VERSION}. Upgrade the package."
+                f"reads versions up to {_VERSION}. Upgrade the package."
             )
         require(start := _PREFIX.size + length)
         text = file.read(length)
@@ -113,27 +123,34 @@ def _read_header(path: Path) -> tuple[dict[str, Any], int]:
     return header, start
 
 
-def _rows(cells: Cells) -> np.ndarray:
-    topology = cells.mesh.topology
+def _rows(grid: Grid) -> np.ndarray:
+    topology = grid.mesh.topology
     try:
-        return np.array(topology.original_cell_index[: cells.count], dtype=np.int64)
-    except RuntimeError:  # a submesh has none; the fingerprint then refuses another partition
-        return np.arange(*topology.index_map(cells.dim).local_range, dtype=np.int64)
+        return np.array(topology.original_cell_index[: grid.num_cells], dtype=np.int64)
+    except RuntimeError:  # a submesh has none; the positions then refuse another partition
+        return np.arange(*topology.index_map(topology.dim).local_range, dtype=np.int64)
 
 
-def _describe(cells: Cells, rows: np.ndarray) -> dict[str, Any]:
-    mesh, nodes = cells.mesh, cells.nodes()
-    nodes = nodes.reshape(cells.count, nodes.shape[1] * nodes.shape[2]) + 0.0  # no minus zero
+def _last_row(comm: MPI.Comm, rows: np.ndarray) -> int:
+    return int(comm.allreduce(int(rows.max(initial=-1)), op=MPI.MAX))
+
+
+def _positions(grid: Grid) -> np.ndarray:
+    """[axis, padded cell], a mean of the nodes with unequal weights, which shows their order."""
+    weights = np.sqrt(np.arange(2, grid.cell_nodes.shape[1] + 2))
+    return np.einsum("n,cnx->xc", weights / weights.sum(), nodes(grid, grid.cells))
+
+
+def _describe(grid: Grid) -> dict[str, Any]:
+    topology = grid.mesh.topology
     return {
-        "cell_type": mesh.topology.cell_name(),
-        "cells": mesh.topology.index_map(cells.dim).size_global,
-        "fingerprint": _digest(cells.comm, rows, nodes),
+        "cell_type": topology.cell_name(),
+        "cells": topology.index_map(topology.dim).size_global,
     }
 
 
-def _check_mesh(path: Path, saved: dict[str, Any], own: dict[str, Any]) -> None:
-    if saved == own:
-        return
+def other_mesh_error(path: Path, saved: dict[str, Any], own: dict[str, Any]) -> ValueError:
+    """For a checkpoint whose mesh, described as in its header, is not the flow's."""
     sizes = [f"{mesh['cells']} {mesh['cell_type']} cells" for mesh in (saved, own)]
     cause = f"it has {sizes[0]}, and this mesh has {sizes[1]}"
     if sizes[0] == sizes[1]:
@@ -141,7 +158,7 @@ def _check_mesh(path: Path, saved: dict[str, Any], own: dict[str, Any]) -> None:
             f"both have {sizes[0]}, but their coordinates or their numbering differ (the "
             "numbering of a refined mesh or a submesh depends on the number of ranks)"
         )
-    raise ValueError(
+    return ValueError(
         f"The checkpoint {path} is from another mesh: {cause}. Make or read the mesh just as "
         "the run that saved it did."
     )
@@ -164,7 +181,7 @@ def _mix(z: np.ndarray) -> np.ndarray:
 
 
 def _transfer(
-    comm: MPI.Intracomm, name: str, start: int, rows: np.ndarray, table: np.ndarray, write: bool
+    comm: MPI.Comm, name: str, start: int, rows: np.ndarray, table: np.ndarray, write: bool
 ) -> None:
     """Each rank writes or reads its own rows of the file's table."""
     order = np.argsort(rows)  # a file view must ascend
@@ -178,7 +195,7 @@ def _transfer(
         with on_all_ranks(comm):
             try:
                 mode = MPI.MODE_WRONLY if write else MPI.MODE_RDONLY
-                file = MPI.File.Open(comm, prefix + name, mode)
+                file = MPI.File.Open(MPI.Intracomm(comm), prefix + name, mode)
             except MPI.Exception as error:
                 raise OSError(f"Not every rank can open {name}: {error}") from None
         try:

@@ -1,0 +1,213 @@
+"""The implicit equation of a stage, and all else that time stepping asks of the solver."""
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+
+from dolfinx_hybrid.condensation.data import Data
+from dolfinx_hybrid.condensation.state import State
+from dolfinx_hybrid.condensation.storage import storage_slope, stored
+from dolfinx_hybrid.conditions import Condition
+from dolfinx_hybrid.fields import Fields
+from dolfinx_hybrid.kernels.calling import call_law
+from dolfinx_hybrid.mesh.exchange import anywhere, reduced
+from dolfinx_hybrid.model import Model
+from dolfinx_hybrid.solution import Solution
+from dolfinx_hybrid.solvers.result import Result
+from dolfinx_hybrid.solvers.start import state_at_rest
+from dolfinx_hybrid.spaces import Spaces
+from dolfinx_hybrid.transient.records import Stage, TimeLevel
+
+
+class Equations:
+    """`G(u, p) + grad p = 0`, `(storage(p) - known mass) / length + div u = f`.
+
+    A subclass may check data and results, and show the user another pressure than the unknown p.
+    Construction and all methods are collective, unless they only convert arrays.
+
+    Attributes:
+        bcs: As the user gave them.
+        solution: Shows the level last passed to `show`.
+        references: DG0 Functions that were made from the initial state, and so are saved with it.
+    """
+
+    def __init__(
+        self,
+        mesh: Mesh,
+        G: Callable[[Any, Any], Any],
+        storage: Callable[[Any], Any],
+        f: Any,
+        bcs: Iterable[Condition],
+        clock: fem.Constant | None,
+        options: Mapping[str, Any],
+    ) -> None:
+        if not isinstance(mesh, Mesh):
+            raise TypeError(f"mesh must be a dolfinx.mesh.Mesh, not a {type(mesh).__name__}.")
+        if not callable(storage) or isinstance(storage, ufl.core.expr.Expr):
+            raise TypeError("storage must be a callable, such as `lambda p: storativity * p`.")
+        self.bcs = [bcs] if isinstance(bcs, Condition) else list(bcs)
+        self.references: dict[str, fem.Function] = {}
+        self._clock, self._x = clock, mesh.geometry.x.copy()
+        self._inverse_length = inverse = fem.Function(fem.functionspace(mesh, ("DG", 0)))
+
+        def R(p: Any) -> Any:
+            return inverse * call_law(storage, "storage(p)", (), p)
+
+        self.model = Model(mesh, G, R, f, bcs=list(map(self.restated, self.bcs)), **options)
+        self.discretisation = d = self.model.discretisation
+        self.grid, self.comm, self.pieces, self.spaces = d.grid, d.comm, d.pieces, Spaces(mesh)
+        self._fields = Fields(d, self.spaces)
+        self.solution = Solution(self._fields, 0, 0)
+
+    def restated(self, bc: Condition) -> Condition:
+        """The condition for the unknown p."""
+        return bc
+
+    def to_unknown(self, pressure: Any) -> Any:
+        """From the user's pressure to p."""
+        return pressure
+
+    def to_pressure(self, p: Any) -> Any:
+        """The inverse of `to_unknown`."""
+        return p
+
+    def shown(self, p: Any) -> Any:
+        """The pressure that the user reads."""
+        return p
+
+    def check(self, stage: Stage, when: str) -> None:
+        """Raise an IllPosedError if the solution is outside the model."""
+
+    @property
+    def rtol(self) -> float:
+        """The user's."""
+        return float(self.model.solver.newton.snes.rtol)
+
+    def counts(self) -> np.ndarray:
+        """Newton steps and Krylov iterations so far. Not collective."""
+        return np.array(self.model.solver.counts)
+
+    def read(self, length: Any = 1.0) -> Data:
+        """The data now, with `R = storage / length`. That is a number, or an array over cells."""
+        if anywhere(self.comm, not np.array_equal(self.grid.mesh.geometry.x, self._x)):
+            raise ValueError("The mesh has moved. Move it before the flow is made.")
+        self.write(self._inverse_length, 1 / length)
+        return self.model.read()
+
+    def initial_level(self, time: float, pressure: Any) -> TimeLevel:
+        """At rest, with the cells' pressures nearest to this one."""
+        law, state = self.discretisation.law, self.at_rest(self.project(self.read(), pressure))
+        self.initial_data = data = self.read()  # with the `references` that `project` has set
+        slopes = storage_slope(law, data, np.zeros_like(state.pressures))
+        self.has_vacuum = anywhere(self.comm, ~np.isfinite(slopes))
+        mass = stored(law, data, state.pressures)
+        if anywhere(self.comm, ~np.isfinite(mass)):
+            raise ValueError(
+                "storage(initial_pressure) is NaN or infinite. Start inside its domain."
+            )
+        return TimeLevel(time, Result.of_state(self.discretisation, data, state), mass)
+
+    def project(self, data: Data, pressure: Any) -> np.ndarray:
+        """[pressure unknown, padded cell], from the user's initial pressure."""
+        return self.model.state_at(data, pressure).pressures
+
+    def at_rest(self, pressures: np.ndarray) -> State:
+        """With these cell pressures. Each facet and well has the mean of its cells'."""
+        numbering, state = (
+            self.discretisation.numbering,
+            state_at_rest(self.discretisation, pressures),
+        )
+        dofs = numbering.cell_dofs[: self.grid.num_cells]
+        cells = np.append(np.indices(dofs.shape)[0], numbering.link_cells)
+        dofs = np.append(dofs, numbering.link_wells)
+        excess = state.mean_pressures[cells] - state.high[dofs]  # exactly zero if uniform
+        total, count = (
+            numbering.exchange.agree(np.bincount(dofs, weights, numbering.size).astype(float))
+            for weights in (excess, None)
+        )
+        high = state.high + total / np.maximum(count, 1)
+        high[numbering.tied] = high[numbering.leaders]
+        return replace(state, high=high)
+
+    def solve(
+        self, time: float, length: Any, known: np.ndarray, guess: State, rtol: float | None = None
+    ) -> Stage:
+        """Solve with the data at `time`. An infinite `length` drops the storage from a cell."""
+        is_steady, law = np.ndim(length) > 0 or length == np.inf, self.discretisation.law
+        self._set_clock(time)
+        try:
+            data = self.read(length)
+            mass_data, factor = (self.read(), 1.0) if is_steady else (data, length)
+        finally:
+            self._set_clock(self._time)
+        result = self.model.solve(replace(data, source=data.source + known / length), guess, rtol)
+
+        def mass_at(p: Any) -> np.ndarray:
+            return factor * stored(law, mass_data, np.broadcast_to(p, known.shape))
+
+        result = replace(result, data=self.initial_data, system=None)  # levels are kept for long
+        level = TimeLevel(time, result, mass_at(result.state.pressures))
+        gross_flow = result.gross_flow + self.total(np.abs(data.source.sum(axis=0)))
+        return Stage(level, data, self.total(data.source), gross_flow, mass_at)
+
+    def sealed_pieces(self) -> np.ndarray:
+        """For each piece, whether no condition fixes its pressure level."""
+        terms, is_fixed = self.discretisation.terms, np.zeros(self.pieces.count)
+        for term, values in zip(terms, self.initial_data.conditions, strict=True):
+            if term.fixes_level or term.has_limits:
+                is_fixed[self.pieces.of_dof[values.slots]] = 1
+        return self.pieces.is_enclosed & (reduced(self.comm, is_fixed) == 0)
+
+    def show(self, level: TimeLevel) -> None:
+        """Put an accepted level into `solution`, and its time on the clock."""
+        self._time = level.time
+        self._set_clock(level.time)
+        self._fields.update(level.result)
+
+    def own_condition(self, bc: Condition) -> Condition:
+        """The solver's counterpart of one of the user's conditions. Not collective."""
+        for given, own in zip(self.bcs, self.discretisation.bcs, strict=True):
+            if given is bc:
+                return own
+        raise ValueError("Pass one of the objects in this flow's bcs, and not a copy of it.")
+
+    def find_well(self, well: Any) -> Condition:
+        """The solver's counterpart of a well, or of the one with just these facets."""
+        if any(well is bc for bc in self.bcs):
+            return self.own_condition(well)
+        d = self.discretisation
+        named = np.flatnonzero(self.grid.marked(getattr(well, "facets", well), "well"))
+        for place, pressure in zip(d.places, self._fields.result.well_pressures, strict=True):
+            differs = not np.array_equal(named, place.facets.indices) or len(place.cells) > 0
+            if not np.isnan(pressure) and not anywhere(self.comm, differs):
+                return d.bcs[place.index]
+        raise ValueError("well must be one of the flow's wells, or all the facets of a RateBC.")
+
+    def write(self, function: fem.Function, values: Any) -> None:
+        """Set a DG0 Function in the owned cells, from a number or an array over padded cells."""
+        dofs = function.function_space.dofmap.list[self.grid.cells, 0] if np.ndim(values) else ...
+        function.x.array[dofs] = values
+
+    def total(self, values: np.ndarray) -> float:
+        """The sum over all ranks of an array whose last axis is the padded cells."""
+        return float(reduced(self.comm, values[..., : self.grid.num_cells].sum()))
+
+    def greatest(self, values: np.ndarray) -> float:
+        """Over all ranks."""
+        return float(reduced(self.comm, values.max(initial=-np.inf), MPI.MAX))
+
+    def extremes(self, state: State) -> tuple[float, float]:
+        """The lowest and the highest p, in cells and on facets."""
+        values = np.append(state.high, state.pressures)
+        return -self.greatest(-values), self.greatest(values)
+
+    def _set_clock(self, time: float) -> None:
+        if self._clock is not None:
+            self._clock.value = time

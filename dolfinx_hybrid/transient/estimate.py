@@ -1,0 +1,69 @@
+"""The error of a step, from divided differences of the cells' masses.
+
+An estimate from the stages' rates would take a stiff mode that has long decayed for an error. The
+masses do not show such a mode, and no capacity is divided by, so the storage may be flat.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from dolfinx_hybrid.transient.equations import Equations
+from dolfinx_hybrid.transient.records import Stage, TimeLevel
+from dolfinx_hybrid.transient.scheme import SDIRK2, THREE_EULER, Attempt, extrapolation_weights
+
+_SDIRK2_CONSTANT = 0.0404  # its error is this times dt^3 m'''
+_NOT_SMOOTH = 3.0
+_ROUND_OFF = 1e-12
+
+
+class Error(NamedTuple):
+    """A step's error over what is allowed.
+
+    Attributes:
+        worst: In the worst cell.
+        mean: With both summed over the cells.
+        power: The power of dt with which it grows.
+    """
+
+    worst: float
+    mean: float
+    power: int
+
+
+def allowed_error(stage: Stage, lowest: float, highest: float, tolerance: float) -> np.ndarray:
+    """`tolerance` times the mass that each cell stores between these pressures."""
+    mass, least, most = stage.level.cell_mass, stage.mass_at(lowest), stage.mass_at(highest)
+    above, below = most.sum(axis=0) - mass, mass - least.sum(axis=0)
+    span = np.fmax(above, 0) + np.fmax(below, 0)  # a pressure may lie outside a cell's law
+    return np.maximum(tolerance * span, _ROUND_OFF * np.abs(mass) + 1e-200)
+
+
+def estimate_error(
+    equations: Equations, past: Sequence[TimeLevel], attempt: Attempt, allowed: np.ndarray
+) -> Error:
+    """The error of a finished attempt that follows the levels `past`. Collective."""
+    new, dt = attempt.stages[-1].level, attempt.dt
+    if attempt.tableau == THREE_EULER:
+        # It starts where the data may have jumped, so only its own stages are smooth.
+        past = [stage.level for stage in attempt.stages[:-1]]
+    linear, best = (_extrapolated(levels, new.time) for levels in (past[-2:], past))
+    shares = [dt / (new.time - old.time) for old in past]
+    miss = np.abs(new.cell_mass - best)
+    if attempt.tableau == SDIRK2:
+        error, power = 6 * _SDIRK2_CONSTANT * np.prod(shares) * miss, 3
+    else:  # an Euler step of length h is off by h^2 m'' / 2
+        squares = sum(row[-1] ** 2 for row in attempt.tableau)
+        error, power = squares * np.prod(shares[-2:]) * np.abs(new.cell_mass - linear), 2
+    # Where the cubic term far outweighs the quadratic one, as at a kink, Taylor's series fails.
+    curvature = equations.greatest(np.abs(best - linear) / allowed)
+    if equations.greatest(miss / allowed) > _NOT_SMOOTH * curvature:
+        error = np.maximum(error, miss / 2)
+    mean = equations.total(error) / equations.total(allowed)
+    return Error(equations.greatest(error / allowed), mean, power)
+
+
+def _extrapolated(levels: Sequence[TimeLevel], time: float) -> np.ndarray:
+    last, weights = levels[-1].cell_mass, extrapolation_weights(levels, time)
+    return last + sum(w * (old.cell_mass - last) for w, old in zip(weights, levels, strict=True))

@@ -1,0 +1,216 @@
+"""A flow in time, as the user sees it."""
+
+import os
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import numpy.typing as npt
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+from tqdm import tqdm
+
+from dolfinx_hybrid.conditions import Condition
+from dolfinx_hybrid.transient import restart
+from dolfinx_hybrid.transient.arguments import number, positive
+from dolfinx_hybrid.transient.control import Controller, same_time, stops
+from dolfinx_hybrid.transient.equations import Equations
+from dolfinx_hybrid.transient.records import Ledger, Snapshot, Step
+from dolfinx_hybrid.transient.scheme import EULER, Attempt, book, open_ledger
+from dolfinx_hybrid.transient.steady import solve_steady
+
+_BAR = "{percentage:3.0f}%|{bar}| {elapsed}{postfix}"
+
+
+class Transient:
+    """`G(u, p) + grad p = 0`, `d storage(p)/dt + div u = f`. Construction is collective.
+
+    So are all methods. After any error the flow is still in its last accepted state.
+
+    Args:
+        mesh: Any that `HybridProblem` takes.
+        G: As for `HybridProblem`.
+        storage: Takes the pressure, and returns the mass in a unit of volume as a UFL scalar. It
+            never falls in p, and may be flat.
+        f: The source: a number, Constant, Function or UFL expression. None means zero.
+        initial_pressure: Likewise.
+        bcs: The conditions. Boundary facets that none names are closed.
+        time: The time at the start. If it is a Constant, the flow keeps it at the time that is
+            being solved for, so that laws and data may be expressions of it.
+        **options: For `HybridProblem`. Here `rtol` is 1e-10 by default, and the options prefix
+            is "transient_".
+
+    Attributes:
+        mesh: The mesh.
+        pressure: The cells' pressure. Updated in place, and only for reading.
+        flux: In the broken Raviart-Thomas space. Updated in place, and only for reading.
+    """
+
+    def __init__(
+        self,
+        mesh: Mesh,
+        G: Callable[[Any, Any], Any],
+        storage: Callable[[Any], Any],
+        f: Any = None,
+        *,
+        initial_pressure: Any,
+        bcs: Iterable[Condition] = (),
+        time: float | fem.Constant = 0.0,
+        **options: Any,
+    ) -> None:
+        start = number("time", time)
+        options = {"rtol": 1e-10, "petsc_options_prefix": "transient_"} | options
+        clock = time if isinstance(time, fem.Constant) else None
+        self._equations = equations = self._create_equations(
+            mesh, G, storage, f, bcs, clock, options
+        )
+        self.mesh: Mesh = mesh
+        self.pressure: fem.Function = fem.Function(equations.spaces.pressure, name="pressure")
+        self.flux: fem.Function = equations.solution.u
+        self._accept(open_ledger(equations, equations.initial_level(start, initial_pressure)))
+
+    @property
+    def time(self) -> float:
+        """The time of the current state. Not collective."""
+        return self._snapshot.now.time
+
+    @property
+    def ledger(self) -> Ledger:
+        """The mass balance up to now. Not collective."""
+        return self._snapshot.ledger
+
+    def mass(self) -> float:
+        """The integral of the storage."""
+        return self._snapshot.ledger.stored
+
+    def outflow(self, facets: npt.ArrayLike | Condition) -> float:
+        """The rate out through these facets or this condition; zero before the first step."""
+        if isinstance(facets, Condition):
+            facets = self._equations.own_condition(facets)
+        return self._equations.solution.outflow(facets)
+
+    def well_pressure(self, well: npt.ArrayLike | Condition) -> float:
+        """The pressure of a well among `bcs`. For a `RateBC`, its facets will do."""
+        equations = self._equations
+        return float(equations.shown(equations.solution.well_pressure(equations.find_well(well))))
+
+    def pressure_at(self, points: npt.ArrayLike) -> np.ndarray:
+        """The reconstructed pressure at points [point, axis], the same on all ranks."""
+        return self._equations.shown(self._equations.solution.pressure_at(points))
+
+    def step(self, dt: float) -> Step:
+        """Take one implicit Euler step of length `dt`, with the data at its end.
+
+        Raises:
+            ConvergenceError: The solve failed.
+            IllPosedError: The step asks for more than the medium can deliver or hold.
+            ValueError: `dt` or some data are out of range.
+        """
+        equations, old, dt = self._equations, self._snapshot, positive("dt", dt)
+        counts = equations.counts()
+        attempt = Attempt(old.now, self.time + dt, dt, EULER)
+        attempt = attempt.with_next_stage(equations, old.now.state)
+        level = attempt.stages[-1].level
+        lowest, highest = equations.extremes(level.state)
+        extremes = min(old.lowest, lowest), max(old.highest, highest)
+        self._accept(Snapshot((level,), book(equations, old.ledger, attempt), *extremes, dt))
+        self._review(attempt, None, True)
+        return self._report(dt, counts)
+
+    def run(
+        self,
+        t_end: float,
+        *,
+        times: Iterable[float] = (),
+        on_step: Callable[[Step], Any] | None = None,
+        tolerance: float = 2e-3,
+        max_dt: float | None = None,
+        progress: bool | None = None,
+    ) -> list[Step]:
+        """Advance to `t_end` in second-order steps of its own choice, and return them.
+
+        Args:
+            t_end: The time to reach.
+            times: Times to land on exactly, for output or because data jump there. Those outside
+                the run are ignored.
+            on_step: Called on every rank after each accepted step. It may change the data.
+            tolerance: The error of one step in any cell's mass, over what that cell stores
+                between the lowest and the highest pressure so far.
+            max_dt: The longest step.
+            progress: Whether rank 0 shows a bar. By default it does on a terminal.
+
+        Raises:
+            ConvergenceError: Ever shorter steps failed too.
+            IllPosedError: A well, outflow or sink has run dry. The flow stops just before that.
+            ValueError: An argument or some data are out of range.
+        """
+        start, targets = self.time, stops(self.time, t_end, times)
+        controller = Controller(self._equations, start, tolerance, max_dt)
+        shown = progress is not False and self.mesh.comm.rank == 0 and targets[-1] > start
+        hidden = (False if progress else None) if shown else True
+        steps = []
+        with tqdm(total=1, miniters=0, disable=hidden, bar_format=_BAR) as bar:
+            for stop in targets:
+                last_stop = self.time
+                while self.time < stop and not same_time(self.time, stop):
+                    counts = self._equations.counts()
+                    new, attempt = controller.advance(self._snapshot, stop, self.time == last_stop)
+                    self._accept(new)
+                    self._review(attempt, tolerance, attempt.end == stop)
+                    steps.append(step := self._report(attempt.dt, counts))
+                    bar.set_postfix_str(f"t = {step.time:.4g}, dt = {step.dt:.3g}", False)
+                    bar.n = (step.time - start) / (targets[-1] - start)
+                    bar.update(0)
+                    if on_step is not None:
+                        on_step(step)
+                if self.time != stop and same_time(self.time, stop):
+                    *past, now = self._snapshot.levels
+                    self._accept(replace(self._snapshot, levels=(*past, replace(now, time=stop))))
+        return steps
+
+    def solve_steady(self) -> Step:
+        """Go to the steady state of the current data, keep the time, and open a new ledger.
+
+        A part of the domain whose level no condition fixes keeps its mass. The step returned has
+        an infinite `dt`.
+
+        Raises:
+            ConvergenceError: The solve failed.
+            IllPosedError: A sealed part has rates that do not balance, or a well is overdrawn.
+            ValueError: Some data are out of range.
+        """
+        counts = self._equations.counts()
+        self._accept(
+            open_ledger(self._equations, solve_steady(self._equations, self._snapshot.now))
+        )
+        return self._report(np.inf, counts)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a checkpoint. An earlier file of that name stays good until the new one is."""
+        restart.save(Path(path), self._equations, self._snapshot)
+
+    def restore(self, path: str | os.PathLike[str]) -> None:
+        """Go to the state in a checkpoint, which any number of ranks may have written.
+
+        Laws, conditions and source are not in the file: they stay this flow's own.
+
+        Raises:
+            ValueError: The file is truncated, corrupt, too new, or from another mesh.
+        """
+        self._accept(restart.load(Path(path), self._equations))
+
+    def _create_equations(self, *arguments: Any) -> Equations:
+        return Equations(*arguments)
+
+    def _review(self, attempt: Attempt, tolerance: float | None, is_stop: bool) -> None:
+        """Look at an accepted step. One that the user chose has no tolerance."""
+
+    def _accept(self, snapshot: Snapshot) -> None:
+        self._snapshot = snapshot
+        self._equations.show(snapshot.now)
+        self.pressure.x.array[:] = self._equations.shown(self._equations.solution.p.x.array)
+
+    def _report(self, dt: float, counts_before: np.ndarray) -> Step:
+        return Step(self.time, dt, *(self._equations.counts() - counts_before).tolist())

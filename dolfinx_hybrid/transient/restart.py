@@ -1,0 +1,141 @@
+"""A snapshot as the header and the columns of a checkpoint. All functions are collective."""
+
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+
+from dolfinx_hybrid.condensation.state import Hints, State
+from dolfinx_hybrid.events import warn
+from dolfinx_hybrid.mesh.exchange import anywhere, reduced
+from dolfinx_hybrid.solvers.result import Result
+from dolfinx_hybrid.transient import checkpoint
+from dolfinx_hybrid.transient.equations import Equations
+from dolfinx_hybrid.transient.records import Ledger, Snapshot, TimeLevel
+from dolfinx_hybrid.transient.scheme import open_ledger
+
+type Blocks = dict[str, np.ndarray]  # each [column, padded cell]
+
+
+def save(path: Path, equations: Equations, snapshot: Snapshot) -> None:
+    """Write the snapshot."""
+    d, levels = equations.discretisation, []
+    blocks = {"pressure": equations.to_pressure(snapshot.now.state.pressures)}
+    for name, function in equations.references.items():
+        blocks[name] = function.x.array[function.function_space.dofmap.list[d.grid.cells].T]
+    for age, level in enumerate(reversed(snapshot.levels)):
+        state, result = level.state, level.result
+        blocks[f"mass {age}"], blocks[f"p {age}"] = level.mass, state.pressures
+        blocks[f"fluxes {age}"] = state.fluxes
+        blocks[f"multipliers {age}"] = state.high[
+            d.numbering.cell_slots.T[: d.tables.num_multipliers]
+        ]
+        wells = [None if np.isnan(p) else p for p in result.well_pressures.tolist()]
+        levels.append({"time": level.time, "wells": wells, "outflows": result.outflows.tolist()})
+    header = {
+        "conditions": _kinds(equations),
+        "levels": levels,
+        "ledger": asdict(snapshot.ledger),
+        "speed": float(snapshot.now.state.hints.speed),
+        **{name: getattr(snapshot, name) for name in ("lowest", "highest", "next_dt")},
+    }
+    checkpoint.save(path, d.grid, header, blocks)
+
+
+def load(path: Path, equations: Equations) -> Snapshot:
+    """Read a snapshot, and set `equations.references`."""
+    header, blocks, is_mesh_verified = checkpoint.load(path, equations.grid)
+    if "levels" not in header:
+        header, blocks = _from_version_1(equations, header, blocks)
+        if not is_mesh_verified:
+            _check_version_1_mesh(path, equations, header, blocks)
+    if len(blocks["pressure"]) != equations.discretisation.tables.num_pressures:
+        raise ValueError(f"The checkpoint {path} was saved with another degree. Use that one.")
+
+    # Another gas has another unknown, and then only the user's pressure carries over.
+    pressure = blocks["pressure"]
+    is_other = ~np.isclose(equations.to_pressure(blocks["p 0"]), pressure, rtol=1e-9, atol=0)
+    has_other_unknown = anywhere(equations.comm, is_other)
+    has_other_conditions = header["conditions"] != _kinds(equations)
+    if has_other_unknown or has_other_conditions:
+        blocks = {name: block for name, block in blocks.items() if name != "multipliers 0"}
+        blocks["p 0"] = equations.to_unknown(pressure)
+        snapshot = open_ledger(equations, _level(equations, header, blocks, 0, with_wells=False))
+    else:
+        ages = reversed(range(len(header["levels"])))
+        levels = tuple(_level(equations, header, blocks, age, with_wells=True) for age in ages)
+        extremes = header["lowest"], header["highest"]
+        snapshot = Snapshot(levels, Ledger(0, 0, ()), *extremes, header["next_dt"])
+    if has_other_conditions:
+        warn(
+            f"{path} was saved with the conditions {header['conditions']}, and this flow has "
+            f"{_kinds(equations)}. The ledger starts anew."
+        )
+    else:
+        ledger = header["ledger"] | {"outflows": tuple(header["ledger"]["outflows"])}
+        snapshot = replace(snapshot, ledger=Ledger(**ledger))
+    for name in equations.references.keys() & blocks.keys():
+        equations.write(equations.references[name], blocks[name][0])
+    return snapshot
+
+
+def _kinds(equations: Equations) -> list[str]:
+    return [type(bc).__name__ for bc in equations.bcs]
+
+
+def _level(
+    equations: Equations, header: dict[str, Any], blocks: Blocks, age: int, with_wells: bool
+) -> TimeLevel:
+    d, saved, p = equations.discretisation, header["levels"][age], blocks[f"p {age}"]
+    numbering = d.numbering
+    high = equations.at_rest(p).high
+    if (multipliers := blocks.get(f"multipliers {age}")) is not None:
+        high[: numbering.num_free] = -np.inf
+        columns = numbering.cell_slots.shape[1]  # with elimination="flux", the cell's p as well
+        high[numbering.cell_slots] = np.vstack([multipliers, p])[:columns].T
+        numbering.exchange.agree(high, MPI.MAX)
+    for index, slot in numbering.wells.items() if with_wells else ():
+        high[slot] = saved["wells"][index]
+    cells, hints = np.vstack([blocks[f"fluxes {age}"], p]), Hints(header.get("speed", 1.0))
+    state = State(high, np.zeros_like(high), cells, len(p), hints)
+    result = Result.of_state(d, equations.initial_data, state)
+    if with_wells and "outflows" in saved:
+        result = replace(result, outflows=np.array(saved["outflows"]))
+    return TimeLevel(saved["time"], result, blocks[f"mass {age}"])
+
+
+def _from_version_1(
+    equations: Equations, header: dict[str, Any], blocks: Blocks
+) -> tuple[dict[str, Any], Blocks]:
+    """It holds one level of an ideal gas, in Pa, with the flux in Basix's basis."""
+    table, data, to_unknown = blocks["table"], equations.initial_data, equations.to_unknown
+    tables = equations.discretisation.tables
+    level = {"time": header["time"], "wells": to_unknown(np.array(header["wells"]))}
+    extremes = {name: float(to_unknown(header[name])) for name in ("lowest", "highest")}
+    return header | extremes | {"levels": [level]}, {
+        "pressure": table[:1],
+        "p 0": to_unknown(table[:1]),
+        "mass 0": table[:1] * table[1] * data.volumes,
+        "fluxes 0": table[3:] * data.orientation * tables.basix_outflow[: len(table) - 3, None],
+    }
+
+
+def _check_version_1_mesh(
+    path: Path, equations: Equations, header: dict[str, Any], blocks: Blocks
+) -> None:
+    """The file has only a hash of the coordinates. See if its mass and fluxes fit this mesh."""
+    grid, stored = equations.grid, header["ledger"]["stored"]
+    fluxes = blocks["fluxes 0"][:, : grid.num_cells].T
+    jumps = np.bincount(grid.cell_facets[: grid.num_cells].ravel(), fluxes.ravel(), grid.num_facets)
+    jumps = grid.facet_exchange.agree(jumps.astype(float))
+    is_inner = ~grid.is_exterior & (equations.discretisation.numbering.tags < 0)
+    jump, flow = reduced(grid.comm, [np.abs(jumps[is_inner]).sum(), np.abs(fluxes).sum()])
+    if abs(equations.total(blocks["mass 0"]) - stored) > 1e-11 * stored or jump > 1e-3 * flow:
+        raise checkpoint.other_mesh_error(path, header["mesh"], header["mesh"])
+    warn(
+        f"The coordinates of this mesh are not bit for bit those that {path} was saved with, and "
+        "its format cannot tell by how much. Its mass and fluxes fit this mesh, so it is restored."
+    )
