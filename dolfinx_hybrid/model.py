@@ -11,12 +11,14 @@ from dolfinx_hybrid.condensation.discretisation import Discretisation
 from dolfinx_hybrid.condensation.state import State
 from dolfinx_hybrid.conditions import Condition
 from dolfinx_hybrid.errors import on_all_ranks
-from dolfinx_hybrid.events import timed
+from dolfinx_hybrid.events import timed, warn
 from dolfinx_hybrid.kernels.compiler import Compiler
+from dolfinx_hybrid.kernels.kernel import Point
 from dolfinx_hybrid.kernels.law import Elimination, Law, Storage
 from dolfinx_hybrid.kernels.tables import MAX_DEGREE, Tables
 from dolfinx_hybrid.mesh.coefficients import require_finite
 from dolfinx_hybrid.mesh.grid import Grid
+from dolfinx_hybrid.mesh.thickness import Thickness
 from dolfinx_hybrid.solvers import preconditioners
 from dolfinx_hybrid.solvers.imbalance import DiscretisationError
 from dolfinx_hybrid.solvers.levels import Levels
@@ -33,6 +35,7 @@ class Model:
     discretisation: Discretisation
     reader: DataReader
     solver: Solver
+    _has_solved: bool
 
     def __init__(
         self,
@@ -42,6 +45,7 @@ class Model:
         f: Any = None,
         *,
         degree: int = 1,
+        thickness: Any = None,
         bcs: Iterable[Condition] = (),
         elimination: str = "auto",
         preconditioner: Any = "auto",
@@ -57,15 +61,21 @@ class Model:
         if not (isinstance(rtol, Real) and 0 < rtol < 1):
             raise ValueError(f"rtol must be a number between 0 and 1, not {rtol!r}.")
         degree, quadrature_degree = _check_degrees(degree, quadrature_degree)
+        self._has_solved = False
         bcs = [bcs] if isinstance(bcs, Condition) else list(bcs)
 
         with timed("SetUp"):
             grid = Grid(mesh)
-            law = Law(mesh.ufl_domain(), G, R)
-            chosen = _choose_elimination(elimination, law, degree)
             tables = Tables(mesh.ufl_domain().ufl_coordinate_element(), quadrature_degree, degree)
             compiler = Compiler(grid.comm, jit_options)
-            self.discretisation = d = Discretisation(grid, tables, compiler, law, chosen, bcs)
+            if thickness is not None:
+                thickness = Thickness(grid, tables, compiler, thickness)
+                G, R = thickness.resistance(G), thickness.storage(R)
+            law = Law(mesh.ufl_domain(), G, R)
+            chosen = _choose_elimination(elimination, law, degree)
+            self.discretisation = d = Discretisation(
+                grid, tables, compiler, law, chosen, bcs, thickness
+            )
             self.reader = DataReader(d, f)
             newton = Newton(d, options, preconditioner, rtol)
             levels = Levels(d, DiscretisationError(d, self.reader))
@@ -89,6 +99,11 @@ class Model:
         result = self.solver.solve(data, start, rtol)
         if result.newton_iterations:
             self._options.warn_of_unused()
+        if not self._has_solved and result.system:
+            self._has_solved, state = True, result.state
+            cells, point = result.system.cells(), Point(state.high, state.low, state.cells)
+            for advice in filter(None, [t.advice(cells, point) for t in self.discretisation.terms]):
+                warn(advice)
         return result
 
 

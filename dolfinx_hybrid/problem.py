@@ -24,7 +24,9 @@ class HybridProblem:
         R: Takes the pressure, and returns a UFL scalar. Monotone. None means zero.
         f: The source: a number, Constant, Function or UFL expression. None means zero.
         degree: 1, 2 or 3, of the RT flux as Basix counts. Pressure and multiplier have one less.
-        bcs: `PressureBC`, `FluxBC` and `RateBC`. Boundary facets that none names are closed.
+        thickness: Of a 2D mesh, like f in kind; `2 * pi * x[0]` makes it axisymmetric. Laws and
+            data stay per true volume and area, and the solution's u is flux times thickness.
+        bcs: Boundary conditions and wells. Boundary facets that none names are closed.
         elimination: What each cell solves for: "auto", "flux", "nested" or "coupled".
         preconditioner: "auto", "gamg", "vertex", "cell", "direct", or a `multigrid.Hierarchy`.
         rtol: The jumps in flux that may remain, relative to the fluxes.
@@ -47,6 +49,7 @@ class HybridProblem:
         f: Any = None,
         *,
         degree: int = 1,
+        thickness: Any = None,
         bcs: Iterable[Condition] = (),
         elimination: str = "auto",
         preconditioner: Any = "auto",
@@ -62,6 +65,7 @@ class HybridProblem:
             R,
             f,
             degree=degree,
+            thickness=thickness,
             bcs=bcs,
             elimination=elimination,
             preconditioner=preconditioner,

@@ -12,7 +12,7 @@ from dolfinx_hybrid.condensation.numbering import NO_CONDITION
 from dolfinx_hybrid.conditions import Condition
 from dolfinx_hybrid.errors import on_all_ranks
 from dolfinx_hybrid.fields import Fields
-from dolfinx_hybrid.mesh.boundary import Facets
+from dolfinx_hybrid.mesh.boundary import Facets, FacetValue
 from dolfinx_hybrid.mesh.exchange import reduced
 
 
@@ -70,7 +70,11 @@ class Solution:
         fields, grid = self._fields, self._fields.grid
         sides = Facets(grid, fields.tables, np.flatnonzero(grid.marked(facets, "facets")))
         named = grid.cell_facets[sides.cells, sides.sides]
-        areas = sides.moments(sides.weights() / np.where(grid.is_exterior[named], 1, 2))
+        weights, d = sides.weights(), fields.discretisation
+        if d.thickness:  # facets on an axis have no true area, and keep their own
+            thickness = FacetValue(sides, d.thickness.value, d.compiler, "thickness")
+            weights *= thickness.at_points() + 1e-100
+        areas = sides.moments(weights / np.where(grid.is_exterior[named], 1, 2))
         multipliers = fields.cell_multipliers()[sides.cells[:, None], sides.columns]
         total, area = reduced(grid.comm, [(areas * multipliers).sum(), areas.sum()])
         if area == 0:

@@ -22,8 +22,9 @@ def for_all(count, /, **strategies):
             database=None,
             deadline=None,
             suppress_health_check=list(HealthCheck),
-            # After a failure the other ranks are gone, so nothing can be shrunk.
-            phases=list(Phase) if COMM.size == 1 else [Phase.generate],
+            # Shrinking would need the other ranks, and keeps meshes until MPI runs out of
+            # communicators.
+            phases=[Phase.generate],
         )
         @hypothesis.given(hypothesis.strategies.fixed_dictionaries(strategies))
         def lead(example):

@@ -9,6 +9,7 @@ from dolfinx_hybrid.condensation.discretisation import Discretisation
 from dolfinx_hybrid.conditions.base import NOWHERE, Values
 from dolfinx_hybrid.errors import on_all_ranks
 from dolfinx_hybrid.kernels.graph import Node
+from dolfinx_hybrid.kernels.lowering import as_expression
 from dolfinx_hybrid.mesh.coefficients import Coefficients, lower_scalar, require_finite
 
 
@@ -92,8 +93,9 @@ class DataReader:
             d.grid, d.law.parameters, d.tables.points, d.compiler, "G or R"
         )
         self.f = 0 if f is None else f
+        if d.thickness:
+            self.f = d.thickness.value * as_expression(self.f, (), "f")
         self.source = self.evaluator(self.f, "f")
-        self._thickness = self.evaluator(1 if d.thickness is None else d.thickness, "thickness")
 
     def evaluator(self, value: Any, name: str, points: np.ndarray | None = None) -> Coefficients:
         """Of a scalar, by default at the quadrature points. Collective."""
@@ -104,12 +106,13 @@ class DataReader:
     def read(self) -> Data:
         """Evaluate everything, and refuse what is not finite."""
         d, grid = self._discretisation, self._discretisation.grid
+        thickness = d.thickness.read() if d.thickness else None  # first, as G's parameters need it
         with on_all_ranks(grid.comm):
             weights, signs = d.kernel.measure(grid.num_cells, grid.mesh.geometry.x, grid.cell_nodes)
             if not (weights > 0).all():
                 self._refuse_geometry(weights)
             parameters = dict(zip(d.law.parameters, self._parameters(grid.cells), strict=True))
-            (f,), (thickness,) = self.source(grid.cells), self._thickness(grid.cells)
+            (f,) = self.source(grid.cells)
             require_finite(grid, f, grid.cells, "f")
         conditions, sizes = tuple(term.read() for term in d.terms), weights.sum(axis=0)
         gathered = (*self._prescribed_and_load(conditions), self._limits(conditions))

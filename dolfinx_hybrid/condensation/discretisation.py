@@ -1,7 +1,6 @@
 """All of the discrete problem that is fixed when it is stated."""
 
 from collections.abc import Sequence
-from typing import Any
 
 from dolfinx_hybrid.condensation.numbering import Numbering
 from dolfinx_hybrid.condensation.pieces import Pieces
@@ -12,6 +11,7 @@ from dolfinx_hybrid.kernels.kernel import Kernel
 from dolfinx_hybrid.kernels.law import Elimination, Law
 from dolfinx_hybrid.kernels.tables import Tables
 from dolfinx_hybrid.mesh.grid import Grid
+from dolfinx_hybrid.mesh.thickness import Thickness
 
 
 class Discretisation:
@@ -33,7 +33,7 @@ class Discretisation:
         law: Law,
         elimination: Elimination,
         bcs: Sequence[Condition],
-        thickness: Any = None,
+        thickness: Thickness | None = None,
     ) -> None:
         self.grid, self.tables, self.compiler, self.law = grid, tables, compiler, law
         self.comm, self.bcs, self.thickness = grid.comm, bcs, thickness
@@ -41,7 +41,7 @@ class Discretisation:
         self.kernel, self.sparse = Kernel(law, elimination, tables, compiler), Sparse(compiler)
         self.pieces = Pieces(grid, self.numbering, self.sparse)
         self.places = [self.numbering.place(index) for index in range(len(bcs))]
-        context = Context(grid, tables, compiler, law, self.kernel, thickness)
+        context = Context(grid, tables, compiler, law, self.kernel, thickness and thickness.value)
         self.terms: list[Term] = []
         for kind in dict.fromkeys(type(bc) for bc in bcs):
             placed = [pair for pair in zip(bcs, self.places, strict=True) if type(pair[0]) is kind]

@@ -14,7 +14,15 @@ from dolfinx_hybrid.condensation.state import State
 from dolfinx_hybrid.conditions.base import Contribution, Links, Offsets, pairs_in_a_cell
 from dolfinx_hybrid.errors import ConvergenceError
 from dolfinx_hybrid.events import timed
-from dolfinx_hybrid.kernels.kernel import NOISE, RESIDUAL, Cells, Point, Regularisation, Solve
+from dolfinx_hybrid.kernels.kernel import (
+    DIAGONAL,
+    NOISE,
+    RESIDUAL,
+    Cells,
+    Point,
+    Regularisation,
+    Solve,
+)
 from dolfinx_hybrid.mesh.exchange import reduced
 
 
@@ -105,11 +113,7 @@ class System:
         point = Point(state.high, state.low, state.cells)
         offsets = [o for term, values in terms if (o := term.offsets(values, point))]
         point = self._following_wells(point, offsets)
-        parts = [
-            part
-            for term, values in terms
-            if (part := term.linearise(values, cells, point, self.regularisation))
-        ]
+        parts = [t.linearise(values, cells, point, self.regularisation) for t, values in terms]
         links, sinks = _of_wells(parts, cells.slots.shape[1])
         if len(sinks):
             taken = np.bincount(numbering.link_cells, sinks, cells.size)[d.grid.cells]
@@ -119,12 +123,18 @@ class System:
             raise ConvergenceError(describe_failure(d, self.data, point, result))
 
         sums, matrices = result.sums, result.matrices
-        for part in parts:
+        if solve != Solve.EXACT:
+            relaxed = [t.relax(values, point, result, self.regularisation) for t, values in terms]
+            parts = [new or old for new, old in zip(relaxed, parts, strict=True)]
+        for part in filter(None, parts):
             np.add.at(sums, part.slots, part.sums)
             np.add.at(matrices, part.cells, part.matrices)
-        np.add.at(sums, numbering.leaders, sums[numbering.tied])
-        for place, _, slopes in offsets:  # the chain rule, from the multipliers to their well
+        for place, _, slopes in (offset for offset in offsets if offset.slopes.any()):
+            # The chain rule to the well's pressure, of which the offsets see one double only.
             matrices[place.facets.cells[:, None], :, place.columns] *= 1 + slopes[..., None]
+            rounding = 4 * np.spacing(np.abs(point.high[place.slots]))
+            sums[place.slots, NOISE] += rounding * sums[place.slots, DIAGONAL]
+        np.add.at(sums, numbering.leaders, sums[numbering.tied])
         if len(self.held):
             links = self._decouple_held(matrices, links)
         state = replace(state, high=point.high, low=point.low, cells=result.cells)
@@ -167,9 +177,9 @@ class System:
         return share[pieces.of_dof[owned]] * sums[:, NOISE]
 
 
-def _of_wells(parts: list[Contribution], width: int) -> tuple[Links, np.ndarray]:
+def _of_wells(parts: list[Contribution | None], width: int) -> tuple[Links, np.ndarray]:
     """The links and sinks. All conditions that claim cells form one term."""
-    for part in parts:
+    for part in filter(None, parts):
         if part.links is not None and part.sinks is not None:
             return part.links, part.sinks
     return Links(np.zeros((0, width)), np.zeros((0, width)), np.zeros(0)), np.zeros(0)

@@ -4,5 +4,7 @@ from dolfinx_hybrid.conditions.base import Condition
 from dolfinx_hybrid.conditions.flux import FluxBC
 from dolfinx_hybrid.conditions.pressure import PressureBC
 from dolfinx_hybrid.conditions.rate import RateBC
+from dolfinx_hybrid.conditions.robin import RobinBC
+from dolfinx_hybrid.conditions.seepage import SeepageBC
 
-__all__ = ["Condition", "FluxBC", "PressureBC", "RateBC"]
+__all__ = ["Condition", "FluxBC", "PressureBC", "RateBC", "RobinBC", "SeepageBC"]

@@ -18,7 +18,7 @@ import numpy as np
 from dolfinx_hybrid.errors import on_all_ranks
 from dolfinx_hybrid.events import warn
 from dolfinx_hybrid.kernels.compiler import Compiler
-from dolfinx_hybrid.kernels.kernel import Cells, Kernel, Point, Regularisation
+from dolfinx_hybrid.kernels.kernel import Cells, Eliminated, Kernel, Point, Regularisation
 from dolfinx_hybrid.kernels.law import Law
 from dolfinx_hybrid.kernels.tables import Tables
 from dolfinx_hybrid.mesh.boundary import Facets, FacetValue
@@ -151,14 +151,14 @@ class Contribution(NamedTuple):
 
 
 class Term:
-    """One or more conditions on one mesh. Only construction and `read` are collective.
+    """One or more conditions on one mesh. Construction and `read` are collective.
 
     Attributes:
         is_linear: Whether its residual is affine in the pressures.
         is_symmetric: Whether it leaves a symmetric Jacobian so.
         has_limits: Whether its `Values` have a `limit`.
         fixes_level: Whether its outflow may rise with the pressure level, as `outflow_at` tells.
-        drives_flow: Whether it may do so though it prescribes neither a pressure nor an outflow.
+        drives_flow: Whether it may drive one at a uniform pressure in some other way.
         load: Its prescribed flux density, whose quadrature error may explain an imbalance.
     """
 
@@ -174,7 +174,7 @@ class Term:
         """For the role SHARED. None means zero."""
         return None
 
-    def outflow_at(self, values: Values, pressures: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def outflow_at(self, values: Values, pressures: np.ndarray) -> tuple[np.ndarray, ...]:
         """If it fixes the level: each facet's outflow at these multipliers, and its slope."""
         raise NotImplementedError
 
@@ -186,6 +186,16 @@ class Term:
         Raises:
             ConvergenceError: Its law fails at this point.
         """
+        return None
+
+    def relax(
+        self, values: Values, point: Point, cells: Eliminated, regularisation: Regularisation
+    ) -> Contribution | None:
+        """What stands in for `linearise` while the cells are not exact, given their response."""
+        return None
+
+    def advice(self, cells: Cells, point: Point) -> str | None:
+        """A warning about how it was stated, given the first solution. Collective."""
         return None
 
 

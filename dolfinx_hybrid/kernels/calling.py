@@ -75,3 +75,8 @@ def call_law(law: Callable[..., Any], name: str, shape: Component, *unknowns: An
                 raise kind(f"{name} {remedy.format(dim=dim)}") from error
         raise
     return as_expression(value, shape, name)
+
+
+def is_law(value: Any) -> bool:
+    """Whether it is a callable, as opposed to a value. UFL expressions can be called too."""
+    return callable(value) and not isinstance(value, ufl.core.expr.Expr)

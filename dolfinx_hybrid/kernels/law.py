@@ -119,6 +119,13 @@ class Law:
                     force = sum(np.abs(a + b) for a, b in zip(forward, back, strict=True)) / 2
         return force
 
+    def at_rest(self, p: Any, parameters: Mapping[Node, Any]) -> list[Any]:
+        """The components of G at rest, which are minus the body force's."""
+        u = np.full(self.dim, 1e-140)  # G may be 0 / 0 at rest
+        forward, back = (self._at(self.G, sign * u, p, parameters) for sign in (1, -1))
+        with np.errstate(all="ignore"):
+            return [(a + b) / 2 for a, b in zip(forward, back, strict=True)]
+
     def stored(self, p: Any, parameters: Mapping[Node, Any]) -> Any:
         """R(p), or the mean of its two limits where it is 0 / 0."""
         (value,) = evaluate([self.R], {**parameters, self._p: p})

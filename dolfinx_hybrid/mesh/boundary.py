@@ -8,9 +8,10 @@ import ufl
 
 from dolfinx_hybrid.kernels.compiler import Compiler
 from dolfinx_hybrid.kernels.graph import Node
+from dolfinx_hybrid.kernels.lowering import as_expression
 from dolfinx_hybrid.kernels.tables import Tables
 from dolfinx_hybrid.mesh.coefficients import Coefficients, lower_scalar, require_finite
-from dolfinx_hybrid.mesh.geometry import area_vectors
+from dolfinx_hybrid.mesh.geometry import area_vectors, nodes
 from dolfinx_hybrid.mesh.grid import Grid
 from dolfinx_hybrid.mesh.orientation import facet_nodes
 
@@ -29,6 +30,13 @@ class Facets:
     def area_vectors(self) -> np.ndarray:
         """[point, facet, axis]."""
         return area_vectors(self.grid, self.tables, self.cells, self.sides)
+
+    def points(self) -> np.ndarray:
+        """[point, facet, axis], the quadrature points."""
+        points = self.tables.facet_points
+        shapes = self.grid.shape_functions.tabulate(0, points.reshape(-1, points.shape[-1]))
+        shapes = shapes.reshape(*points.shape[:2], -1)[self.sides]
+        return (shapes @ nodes(self.grid, self.cells)).swapaxes(0, 1)
 
     def weights(self) -> np.ndarray:
         """[point, facet], of the quadrature rule."""
@@ -102,10 +110,8 @@ class FacetValue(FacetCoefficients):
     def __init__(
         self, facets: Facets, value: Any, compiler: Compiler, name: str, factor: Any = None
     ) -> None:
-        root = lower_scalar(value, name)
-        self.value = value if factor is None else factor * value
-        roots = [root if factor is None else lower_scalar(self.value, name)]
-        super().__init__(facets, roots, compiler, name)
+        self.value = as_expression(value, (), name) * (1 if factor is None else factor)
+        super().__init__(facets, [lower_scalar(self.value, name)], compiler, name)
 
     def at_points(self) -> np.ndarray:
         """[point, facet], checked to be finite."""

@@ -79,7 +79,7 @@ class Newton:
         self._first_step = FirstStep()
         self._linear_solve = ExitStack()  # open from the Jacobian to the next callback
         self._failure: str | None = None
-        self._is_running = self._is_own_method = False
+        self._is_running = self._is_own_method = self._was_stopped = False
         try:
             with options.in_database(d.comm):
                 snes.setFromOptions()
@@ -92,11 +92,11 @@ class Newton:
         self.snes.setFunction(weakly(self._function), residual)
         self.snes.setJacobian(weakly(self._assemble), self._jacobian.matrix)
 
-    def run(self, system: System, start: State, settings: Settings) -> Evaluation:
+    def run(self, system: System, start: State, settings: Settings) -> tuple[Evaluation, bool]:
         """Iterate until the error is within `settings.rtol`, or `settings.should_stop` says so.
 
         Returns:
-            The last point, with exact cells.
+            The last point, and whether it has converged. Only then are its cells sure to be exact.
         """
         snes = self.snes
         PETSc.garbage_cleanup(self._comm)  # in parallel, dropped vectors wait for this
@@ -107,13 +107,16 @@ class Newton:
             and not self._options.chosen(*_PLAIN_FUNCTION)
         )
         self._iterates = iterates = Iterates(system, start, settings, self._is_own_method)
+        self._was_stopped = False
         self._x.zeroEntries()
         try:
             with self._options.in_database(self._comm):
                 snes.solve(None, self._x)
             if self._failure or snes.getConvergedReason() <= 0:
                 raise ConvergenceError(self._failure or self._explain())
-            return iterates.evaluate(self._x.array_r, Solve.EXACT)
+            has_converged = not self._was_stopped
+            solve = Solve.EXACT if has_converged else None
+            return iterates.evaluate(self._x.array_r, solve), has_converged
         except ConvergenceError:
             raise
         except BaseException as error:
@@ -241,6 +244,7 @@ class Newton:
         if norms[2] < snes.atol:
             return _Reason.CONVERGED_FNORM_ABS
         if iterates.settings.should_stop(reached):
+            self._was_stopped = True
             return _Reason.CONVERGED_ITS
         iterates.strategy.record(reached.norm.error)
         return _Reason.ITERATING

@@ -19,7 +19,7 @@ from dolfinx_hybrid.solvers.limits import ActiveSet
 from dolfinx_hybrid.solvers.newton import Counts, Newton
 from dolfinx_hybrid.solvers.result import Result, summarise
 from dolfinx_hybrid.solvers.scales import Scales
-from dolfinx_hybrid.solvers.start import starting_state
+from dolfinx_hybrid.solvers.start import rested, starting_state
 
 _MAX_RUNS, _MAX_SWITCHES = 40, 1000
 _NEAR = 10.0
@@ -62,6 +62,12 @@ class Solver:
             try:
                 system, reached, state = self._run(system, state, settings, active)
             except ConvergenceError as error:
+                # A warm start is not checked for a level at which the mass can balance.
+                controls = active.controls
+                if not is_cold and d.pieces.is_enclosed.any():
+                    self._pose(active, state, is_cold=True)
+                    if anywhere(d.comm, active.controls != controls):
+                        continue
                 raise ConvergenceError(
                     explain_failure(d, data, state, str(error))
                 ) from error.__cause__
@@ -87,6 +93,7 @@ class Solver:
         """The system under the present controls, with more limits held if the mass needs it."""
         while True:
             data, held_state, held = active.applied(state)
+            held_state = rested(self._discretisation, data, held_state, held)
             try:
                 system, state = self._levels.balanced(data, held_state, held, is_cold)
                 break
@@ -127,16 +134,17 @@ class Solver:
             system = replace(system, regularisation=regularisation)
             is_sublinear = anywhere(d.comm, regularisation.flux_exponent < 0.9)
             settings = replace(settings, speed=speed, is_sublinear=is_sublinear)
-            reached = self.newton.run(
+            reached, has_converged = self.newton.run(
                 system, state, replace(settings, should_stop=active.should_stop)
             )
             state, moved = centred(system, reached.linearisation.state.normalised())
             scales, start = Scales(d, data, state), (0.0, 0.0)
-            is_stopped = active.should_stop(reached)
-            if not is_stopped:
+            if has_converged:
                 self._check_round_off(reached.norm.round_off, scales)
             speed, is_right = scales.review(speed, regularisation.added_resistance)
-            if is_stopped or (is_right and not (d.law.depends_on_p and moved > settings.rtol)):
+            if not has_converged or (
+                is_right and not (d.law.depends_on_p and moved > settings.rtol)
+            ):
                 at_round_off = is_sublinear or reached.norm.error > settings.rtol
                 system = replace(
                     system,

@@ -1,7 +1,6 @@
 """The state from which a solve starts. All functions are collective."""
 
 from dataclasses import replace
-from typing import Any
 
 from mpi4py import MPI
 
@@ -20,33 +19,49 @@ def given_pressures(d: Discretisation, data: Data) -> tuple[np.ndarray, np.ndarr
 
 
 def starting_state(d: Discretisation, data: Data, guess: State | None) -> State:
-    """The guess, with the prescribed pressures in place.
-
-    Without a guess each piece starts at rest, halfway between its prescribed pressures. So does
-    a piece that nothing drives: from elsewhere Newton would approach rest for ever, as no residual
-    is small beside a flow of zero.
-    """
-    pieces, prescribed = d.pieces, d.numbering.prescribed
-    least, greatest = given_pressures(d, data)
-    is_open = least <= greatest
-    least, greatest = np.where(is_open, least, 0), np.where(is_open, greatest, 0)
-    levels = (least + greatest) / 2
+    """The guess, or else rest halfway between each piece's given pressures, with those in place."""
     if guess is None:
-        state, reset = _zeros(d), np.ones(pieces.count, dtype=bool)
-    else:
-        state = replace(guess, high=guess.high.copy(), low=guess.low.copy())
-        reset = _undriven(d, data, least == greatest, levels)
-    for_dofs, for_cells = (
-        (labels if pieces.count > 1 else 0) for labels in (pieces.of_dof, pieces.of_cell)
-    )
-    if reset.any():
-        state = state if guess is None else replace(state, cells=state.cells.copy())
-        np.copyto(state.high, levels[for_dofs], where=reset[for_dofs])
-        np.copyto(state.low, 0.0, where=reset[for_dofs])
-        np.copyto(state.fluxes, 0.0, where=reset[for_cells])
-        np.copyto(state.pressures, levels[for_cells], where=reset[for_cells])
-    state.high[prescribed], state.low[prescribed] = data.prescribed, 0
-    return state
+        guess = _resting(d, _zeros(d), np.ones(d.pieces.count, bool), *given_pressures(d, data))
+    high, low = guess.high.copy(), guess.low.copy()
+    high[d.numbering.prescribed], low[d.numbering.prescribed] = data.prescribed, 0
+    return replace(guess, high=high, low=low)
+
+
+def rested(d: Discretisation, data: Data, state: State, held: np.ndarray) -> State:
+    """With each piece at rest that nothing drives.
+
+    From elsewhere Newton would approach rest for ever, as no residual is small beside a flow of
+    zero. `held` are the slots at their limit.
+    """
+    pieces, fixed = d.pieces, np.r_[held, d.numbering.prescribed]
+    least, greatest = pieces.extremes(pieces.of_dof[fixed], state.high[fixed])
+    if any(term.drives_flow for term in d.terms) or (least < greatest).all():
+        return state
+    levels = np.where(least == greatest, least, 0)
+    driving = pieces.sum_dofs(d.numbering.boundary_dofs, np.abs(data.load)) + (least < greatest)
+    for term, values in zip(d.terms, data.conditions, strict=True):
+        if term.fixes_level:
+            outflows, _ = term.outflow_at(values, levels[pieces.of_dof[values.slots]])
+            driving += pieces.sum_dofs(values.slots[:, 0], np.abs(outflows))
+    if not driving.all():
+        p = levels[pieces.of_cell]
+        force = data.integrate(d.law.body_force(p, data.parameters))
+        supply = data.source - stored(d.law, data, np.broadcast_to(p, data.source.shape))
+        driving += pieces.sum_cells(np.abs(supply) + np.abs(force))
+    return state if driving.all() else _resting(d, state, driving == 0, least, greatest)
+
+
+def _resting(
+    d: Discretisation, state: State, which: np.ndarray, least: np.ndarray, greatest: np.ndarray
+) -> State:
+    """With these pieces at rest halfway between two pressures, or at zero if they have none."""
+    pieces, is_open = d.pieces, least <= greatest
+    levels = (np.where(is_open, least, 0) + np.where(is_open, greatest, 0)) / 2
+    by_slot, by_cell = (of if pieces.count > 1 else 0 for of in (pieces.of_dof, pieces.of_cell))
+    high = np.where(which[by_slot], levels[by_slot], state.high)
+    low, cells = np.where(which[by_slot], 0, state.low), np.where(which[by_cell], 0, state.cells)
+    np.copyto(cells[-state.num_pressures :], levels[by_cell], where=which[by_cell])
+    return replace(state, high=high, low=low, cells=cells)
 
 
 def state_at_rest(d: Discretisation, pressures: np.ndarray) -> State:
@@ -67,19 +82,3 @@ def _zeros(d: Discretisation) -> State:
     size, tables = d.numbering.size, d.tables
     cells = np.zeros((tables.num_fluxes + tables.num_pressures, len(d.grid.cells)))
     return State(np.zeros(size), np.zeros(size), cells, tables.num_pressures)
-
-
-def _undriven(d: Discretisation, data: Data, candidates: np.ndarray, levels: np.ndarray) -> Any:
-    """Those of the candidate pieces that are at rest at these levels."""
-    pieces, limits = d.pieces, data.limits
-    if any(term.drives_flow for term in d.terms):
-        return np.zeros_like(candidates)
-    if candidates.any():
-        candidates &= pieces.sum_dofs(d.numbering.boundary_dofs, np.abs(data.load)) == 0
-        candidates &= pieces.sum_dofs(limits.dofs, np.isfinite(limits.outflow) * 1.0) == 0
-    if candidates.any():
-        p = levels[pieces.of_cell]
-        force = data.integrate(d.law.body_force(p, data.parameters))
-        supply = data.source - stored(d.law, data, np.broadcast_to(p, data.source.shape))
-        candidates &= pieces.sum_cells(np.abs(supply) + np.abs(force)) == 0
-    return candidates

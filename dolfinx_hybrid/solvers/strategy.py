@@ -23,7 +23,9 @@ class Strategy:
 
     def __init__(self, d: Discretisation, rtol: float, may_relax: bool) -> None:
         self._is_linear, self._rtol = d.is_linear, rtol
-        self._may_relax = may_relax and d.law.bends_with_u
+        self._may_relax = may_relax and (
+            d.law.bends_with_u or not all(t.is_linear for t in d.terms)
+        )
         self.errors: list[float] = []
         self._goal = 5 * _LOOSEST
         self._best, self._since_best = math.inf, 0
@@ -50,7 +52,7 @@ class Strategy:
     @property
     def expects_the_end(self) -> bool:
         """Whether the step just solved for should converge, if the error still squares."""
-        return bool(self.errors) and self.errors[-1] ** 2 < self._rtol < self.errors[-1]
+        return bool(self.errors) and self._rtol < self.errors[-1] < math.sqrt(self._rtol)
 
     @property
     def has_stalled(self) -> bool:
