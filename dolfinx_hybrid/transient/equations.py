@@ -62,7 +62,8 @@ class Equations:
 
         self.model = Model(mesh, G, R, f, bcs=list(map(self.restated, self.bcs)), **options)
         self.discretisation = d = self.model.discretisation
-        self.grid, self.comm, self.pieces, self.spaces = d.grid, d.comm, d.pieces, Spaces(mesh)
+        self.grid, self.comm, self.pieces = d.grid, d.comm, d.pieces
+        self.spaces = Spaces(mesh, d.tables.flux_degree)
         self._fields = Fields(d, self.spaces)
         self.solution = Solution(self._fields, 0, 0)
 

@@ -44,6 +44,7 @@ class Transient:
 
     Attributes:
         mesh: The mesh.
+        jit_options: The user's, which the writers use too.
         pressure: The cells' pressure. Updated in place, and only for reading.
         flux: In the broken Raviart-Thomas space. Updated in place, and only for reading.
     """
@@ -67,6 +68,7 @@ class Transient:
             mesh, G, storage, f, bcs, clock, options
         )
         self.mesh: Mesh = mesh
+        self.jit_options: dict[str, Any] | None = options.get("jit_options")
         self.pressure: fem.Function = fem.Function(equations.spaces.pressure, name="pressure")
         self.flux: fem.Function = equations.solution.u
         self._accept(open_ledger(equations, equations.initial_level(start, initial_pressure)))

@@ -85,6 +85,16 @@ def test_kidder_is_second_order_in_run():
     assert np.log2((errors[0] - errors[1]) / (errors[1] - errors[2])) == pytest.approx(2, abs=0.3)
 
 
+def test_kidder_flux_at_degree_two():
+    msh = strip("quadrilateral", 12)
+    bcs = [dh.PressureBC(P0 * 0.5**0.5, side(msh, 0, 0))]
+    flow = GasFlow(msh, METHANE, SAND, initial_pressure=P0, bcs=bcs, degree=2)
+    flow.run(KIDDER_END)
+    assert abs(kidder_error(flow, 12)) < 2e-3
+    assert abs(flow.ledger.defect) < 1e-9 * flow.ledger.moved
+    assert flow.mass() == pytest.approx(integral(msh, POROSITY * GAMMA * flow.pressure), rel=1e-3)
+
+
 def test_run_into_vacuum_is_no_worse_than_short_euler_steps():
     c, msh, found = K / (2 * VISCOSITY * POROSITY), unit_mesh("triangle", 16), []
     x, t = ufl.SpatialCoordinate(msh), fem.Constant(msh, 0.0)

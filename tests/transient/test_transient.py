@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import ufl
-from common import COMM, cellwise, ends, integral, largest, side, unit_mesh
+from common import COMM, cellwise, ends, integral, largest, norm, rebuilt, side, unit_mesh
 from dolfinx import fem, mesh
 from hypothesis import strategies as st
 from properties import for_all
@@ -58,6 +58,25 @@ def test_the_tolerance_is_the_error_of_a_step(tolerance):
 
     flow.run(0.5, tolerance=tolerance, on_step=observe)
     assert 0.1 * tolerance < max(errors) / 2 < tolerance  # the range is 2
+
+
+@pytest.mark.parametrize("degree", [2, 3])
+def test_higher_degree_with_a_restart(degree, shared_path):
+    msh = rebuilt("triangle", 4, shuffle=1)
+    mode = ufl.cos(np.pi * ufl.SpatialCoordinate(msh)[0])
+    first, flow = (
+        dh.Transient(msh, darcy, linear, initial_pressure=p, degree=degree) for p in (mode, 0)
+    )
+    first.run(0.05, tolerance=1e-4)
+    first.save(shared_path / "half")
+    flow.restore(shared_path / "half")
+    assert flow.pressure_at([[0.3, 0.4]]) == first.pressure_at([[0.3, 0.4]])
+    flow.run(0.1, tolerance=1e-4)
+    error = norm(msh, flow.pressure - mode * np.exp(-0.1 * np.pi**2), 8)
+    assert error < {2: 5e-3, 3: 5e-4}[degree]  # degree 1 has 3.4e-2
+    assert abs(flow.mass() - flow.ledger.initial) < 1e-12
+    with pytest.raises(ValueError, match="another degree"):
+        dh.Transient(msh, darcy, linear, initial_pressure=0).restore(shared_path / "half")
 
 
 def test_stiff_modes_do_not_shorten_the_steps():
