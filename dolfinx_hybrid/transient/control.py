@@ -23,7 +23,7 @@ from dolfinx_hybrid.transient.scheme import (
     extrapolation_weights,
 )
 
-_SAFETY, _MOST_GROWTH, _MOST_CUT, _CUT_ON_FAILURE = 0.85, 3.0, 0.1, 0.25
+_SAFETY, _MOST_GROWTH, _MOST_CUT, _CUT_ON_FAILURE = 0.85, 2.0, 0.1, 0.25
 _MAX_FAILURES = 10
 _JUMP = 4.0  # an error this many times too large, just after a stop, means that the data jumped
 _NEGLIGIBLE = 0.1  # of the error allowed
@@ -114,7 +114,7 @@ class Controller:
                 old, wish = replace(old, levels=(old.now,)), min(wish, first)
 
         # A step that was cut to land on a stop does not hold back the next.
-        most = dt if failures else max(_MOST_GROWTH * dt, wish)
+        most = dt if failures or rejections else max(_MOST_GROWTH * dt, wish)
         next_dt = min(most, dt * _factor(min(error.worst, max(ratio, 0.5)), error.power))
         levels = [stage.level for stage in attempt.stages]
         if attempt.tableau != THREE_EULER:

@@ -68,7 +68,7 @@ class Transient:
             mesh, G, storage, f, bcs, clock, options
         )
         self.mesh: Mesh = mesh
-        self.jit_options: dict[str, Any] | None = options.get("jit_options")
+        self.jit_options: Any = options.get("jit_options")
         self.pressure: fem.Function = fem.Function(equations.spaces.pressure, name="pressure")
         self.flux: fem.Function = equations.solution.u
         self._accept(open_ledger(equations, equations.initial_level(start, initial_pressure)))
