@@ -51,10 +51,10 @@ class Fields:
             if self._multiplier is not None:
                 self._fill(self._multiplier)
 
-    def cell_multipliers(self) -> np.ndarray:
-        """[owned cell, multiplier]."""
+    def cell_multipliers(self, cells: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """[cell, multiplier], by default of all owned cells. Not collective."""
         slots = self.numbering.cell_slots[: self.grid.num_cells, : self.tables.num_multipliers]
-        return self.result.state.high[slots]
+        return self.result.state.high[slots[cells]]
 
     def facet_pressures(self) -> np.ndarray:
         """[facet, node], the multipliers of owned and ghost facets, in the shared order."""
@@ -71,13 +71,14 @@ class Fields:
 
     def reconstruct_pressure(self) -> fem.Function:
         """A new Function."""
-        reconstruct = self._pressure_reconstruction
+        reconstruct = self.pressure_reconstruction
         if isinstance(reconstruct, MeanReconstruction):
             return reconstruct(self.pressures[0], self.facet_pressures()[:, 0])
         return reconstruct(self.pressures.T, self.cell_multipliers())
 
     @cached_property
-    def _pressure_reconstruction(self) -> MeanReconstruction | MomentReconstruction:
+    def pressure_reconstruction(self) -> MeanReconstruction | MomentReconstruction:
+        """Made on first use."""
         kind = MeanReconstruction if self.tables.flux_degree == 1 else MomentReconstruction
         return kind(self.grid, self.tables)
 
@@ -86,16 +87,26 @@ class Fields:
         """Made on first use."""
         return FluxReconstruction(self.grid, self.tables, self.numbering.tags)
 
-    def _fill(self, multiplier: fem.Function) -> None:
-        space, topology = self.spaces.multiplier, self.grid.mesh.topology
+    @cached_property
+    def multiplier_map(self) -> tuple[np.ndarray, np.ndarray]:
+        """How the multiplier's Function is made from `facet_pressures().ravel()`.
+
+        Returns:
+            Indices [cell of the submesh, node] into those, and the matrix [unknown, node] that
+            takes their values to the unknowns of that cell.
+        """
+        space, topology, tables = self.spaces.multiplier, self.grid.mesh.topology, self.tables
         cells = np.arange(len(space.dofmap.list), dtype=np.int32)
         facets = self.spaces.entity_map.sub_topology_to_topology(cells, inverse=False)
-        values = self.facet_pressures()[facets]
-        if self.tables.flux_degree > 1:  # a cell of the submesh has its facet's order of vertices
-            corners = topology.connectivity(topology.dim - 1, 0).array
-            corners = corners.reshape(-1, space.mesh.ufl_cell().num_vertices)[facets]
-            order = node_order(self.tables, global_vertices(self.grid.mesh, corners))
-            rises = np.take_along_axis(values, order, axis=1) - values[:, :1]
-            basis = self.tables.multipliers_at(space.element.interpolation_points)
-            values = values[:, :1] + rises @ basis.T
-        multiplier.x.array[space.dofmap.list] = values
+        # A cell of the submesh has its facet's order of vertices.
+        corners = topology.connectivity(topology.dim - 1, 0).array
+        corners = corners.reshape(-1, space.mesh.ufl_cell().num_vertices)[facets]
+        order = node_order(tables, global_vertices(self.grid.mesh, corners))
+        basis = tables.multipliers_at(space.element.interpolation_points)
+        return len(basis) * facets[:, None] + order, basis
+
+    def _fill(self, multiplier: fem.Function) -> None:
+        nodes, basis = self.multiplier_map
+        values = self.facet_pressures().take(nodes)
+        level, dofs = values[:, :1], multiplier.function_space.dofmap.list
+        multiplier.x.array[dofs] = level + (values - level) @ basis.T

@@ -105,12 +105,10 @@ class Solution:
         Raises:
             ValueError: A point is outside the mesh.
         """
-        found = self._fields.locator.locate(points)
-        psi, values = self.reconstruct_pressure(), np.zeros(len(found.cells))
-        if len(found.cells):
-            space = psi.function_space
-            basis = space.element.basix_element.tabulate(0, found.reference)[0, :, :, 0]
-            values = (basis * psi.x.array[space.dofmap.list[found.cells]]).sum(axis=1)
+        fields, found = self._fields, self._fields.locator.locate(points)
+        weights = np.hstack(fields.pressure_reconstruction.weights(found.cells, found.reference))
+        near = np.hstack([fields.pressures.T[found.cells], fields.cell_multipliers(found.cells)])
+        values = near[:, 0] + (weights * (near - near[:, :1])).sum(axis=1)
         totals = np.bincount(found.points, found.shares * values, found.num_points)
         return reduced(self._fields.grid.comm, totals)
 

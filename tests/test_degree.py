@@ -220,3 +220,8 @@ def test_refusals(options, message):
         msh = options["preconditioner"].mesh
     with pytest.raises(ValueError, match=message):
         dh.HybridProblem(msh, darcy, dh.laws.gas_storage(3), bcs=ends(msh), **options).solve()
+
+
+def test_the_nonconforming_problem_is_refused():
+    with pytest.raises(ValueError, match="NonconformingProblem needs degree=1"):
+        dh.nonconforming.NonconformingProblem(unit_mesh(), darcy, degree=2)

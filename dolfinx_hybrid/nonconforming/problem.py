@@ -70,6 +70,7 @@ class NonconformingProblem:
         G: As for `HybridProblem`, but it must not depend on p.
         R: Monotone, with a finite slope at every iterate. None means zero.
         f: The source: a number, Constant, Function or UFL expression. None means zero.
+        degree: Must be 1.
         bcs: `PressureBC` and `FluxBC`. Without R, each piece of the domain needs a `PressureBC`.
         rtol: The largest residual that may remain, relative to the largest flux or source.
         quadrature_degree: Of the integrals of G, R and the data.
@@ -85,6 +86,7 @@ class NonconformingProblem:
         R: Callable[[Any], Any] | None = None,
         f: Any = None,
         *,
+        degree: int = 1,
         bcs: Iterable[Condition] = (),
         rtol: float = 1e-8,
         quadrature_degree: int = 2,
@@ -92,15 +94,17 @@ class NonconformingProblem:
         petsc_options: Mapping[str, Any] | None = None,
         jit_options: Mapping[str, Any] | None = None,
     ) -> None:
+        if degree != 1:
+            raise ValueError("NonconformingProblem needs degree=1. Use HybridProblem.")
         if not (isinstance(rtol, float | np.floating) and 0 < rtol < 1):
             raise ValueError(f"rtol must be a number between 0 and 1, not {rtol!r}.")
         bcs = [bcs] if isinstance(bcs, Condition) else list(bcs)
         self._grid = grid = Grid(mesh)
-        cell, degree = mesh.topology.cell_name(), mesh.geometry.cmaps[0].degree
-        if cell not in ("triangle", "tetrahedron") or degree != 1:
+        cell, order = mesh.topology.cell_name(), mesh.geometry.cmaps[0].degree
+        if cell not in ("triangle", "tetrahedron") or order != 1:
             raise ValueError(
                 f"NonconformingProblem needs triangles or tetrahedra of degree 1, not {cell} "
-                f"cells of degree {degree}. Use HybridProblem and reconstruct_pressure()."
+                f"cells of degree {order}. Use HybridProblem and reconstruct_pressure()."
             )
         for bc in bcs:
             if isinstance(bc, Condition) and type(bc) not in (PressureBC, FluxBC):

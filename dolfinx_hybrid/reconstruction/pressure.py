@@ -18,8 +18,8 @@ class MeanReconstruction:
     def __init__(self, grid: Grid, tables: Tables) -> None:
         self._grid, self._tables = grid, tables
         self.space = fem.functionspace(grid.mesh, mean_element(tables.cell))
-        self._nodes: np.ndarray | None = None  # for which `_means` hold
-        self._means = np.empty(0)
+        self._nodes: np.ndarray | None = None  # for which `_ratios` hold
+        self._ratios = np.empty(0)
 
     def __call__(self, cell_means: np.ndarray, facet_means: np.ndarray) -> fem.Function:
         """Takes a value for each owned cell, and one for each facet, ghosts too."""
@@ -29,32 +29,35 @@ class MeanReconstruction:
         around = facet_means[facets].reshape(-1, self._tables.num_facets)
         psi.x.array[dofs[:, :-1]] = around
         if not self._tables.is_affine:
+            if self._nodes is None or not np.array_equal(self._nodes, grid.mesh.geometry.x):
+                self._ratios = self._mean_ratios(grid.cells[: grid.num_cells])
+                self._nodes = grid.mesh.geometry.x.copy()
             # The cell's unknown is the reference mean. Differences keep a huge level exact.
-            means = self._basis_means()
             rises = around[: grid.num_cells] - cell_means[:, None]
-            cell_means = cell_means - np.einsum("ce,ce->c", means[:, :-1], rises) / means[:, -1]
+            cell_means = cell_means - np.einsum("ce,ce->c", self._ratios, rises)
         psi.x.array[dofs[: grid.num_cells, -1]] = cell_means
         psi.x.scatter_forward()
         return psi
 
-    def _basis_means(self) -> np.ndarray:
-        """[owned cell, basis function], the means over the cells as they now lie in space."""
-        grid, tables, geometry = self._grid, self._tables, self._grid.mesh.geometry
-        if self._nodes is not None and np.array_equal(self._nodes, geometry.x):
-            return self._means
-        element, order = mean_element(tables.cell).basix_element, tables.geometry.degree
-        is_surface = geometry.dim > tables.dim
+    def weights(self, cells: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """[pair, pressure] and [pair, multiplier]: what each adds to psi at a reference point."""
+        basis = _tabulate(self.space, points)
+        of_multipliers = basis[:, :-1] - basis[:, -1:] * self._mean_ratios(cells)
+        return 1 - of_multipliers.sum(axis=1, keepdims=True), of_multipliers
+
+    def _mean_ratios(self, cells: np.ndarray) -> np.ndarray:
+        """[cell, facet]: the true cell mean of each facet's function, over that of the cell's."""
+        grid, tables = self._grid, self._tables
+        order, is_surface = tables.geometry.degree, grid.mesh.geometry.dim > tables.dim
         degree = tables.dim * (order - 1) if tables.is_simplex else tables.dim * order - 1
-        degree += element.degree + 10 * is_surface  # a surface's area is no polynomial
+        degree += mean_element(tables.cell).degree + 10 * is_surface  # that area is no polynomial
         points, weights = basix.make_quadrature(tables.cell, degree)
-        basis, owned = element.tabulate(0, points)[0, :, :, 0], grid.cells[: grid.num_cells]
-        self._means = np.tile(weights @ basis / weights.sum(), (len(owned), 1))
-        distorted = owned[~is_affine(grid, owned)]
-        for cells in np.array_split(distorted, len(distorted) // _BATCH + 1):
-            dx = quadrature_weights(grid, points, weights, cells).T
-            self._means[cells] = dx @ basis / dx.sum(axis=1, keepdims=True)
-        self._nodes = geometry.x.copy()
-        return self._means
+        basis, ratios = _tabulate(self.space, points), np.zeros((len(cells), tables.num_facets))
+        distorted = np.flatnonzero(~is_affine(grid, cells))
+        for batch in np.array_split(distorted, len(distorted) // _BATCH + 1):
+            means = quadrature_weights(grid, points, weights, cells[batch]).T @ basis
+            ratios[batch] = means[:, :-1] / means[:, -1:]
+        return ratios
 
 
 class MomentReconstruction:
@@ -92,3 +95,14 @@ class MomentReconstruction:
         psi.x.array[self.space.dofmap.list[: len(level)]] = level + rises
         psi.x.scatter_forward()
         return psi
+
+    def weights(self, cells: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """As those of `MeanReconstruction`."""
+        basis = _tabulate(self.space, points)
+        return basis @ self._of_pressures, basis @ self._of_multipliers
+
+
+def _tabulate(space: fem.FunctionSpace, points: np.ndarray) -> np.ndarray:
+    """[point, basis function]. There may be no points."""
+    element = space.element.basix_element
+    return element.tabulate(0, points)[0, :, :, 0] if len(points) else np.zeros((0, element.dim))
