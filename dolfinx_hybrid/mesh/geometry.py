@@ -2,6 +2,7 @@
 
 from mpi4py import MPI
 
+import basix
 import numpy as np
 
 from dolfinx_hybrid.kernels.tables import Tables
@@ -17,20 +18,34 @@ def nodes(grid: Grid, cells: np.ndarray) -> np.ndarray:
 
 def jacobians(grid: Grid, points: np.ndarray, cells: np.ndarray) -> np.ndarray:
     """[cell, point, axis, reference axis], at points [point, axis] or [cell, point, axis]."""
-    dim, x = points.shape[-1], nodes(grid, cells)
+    return jacobians_from_nodes(grid.shape_functions, nodes(grid, cells), points)
+
+
+def jacobians_from_nodes(
+    shape_functions: basix.finite_element.FiniteElement, x: np.ndarray, points: np.ndarray
+) -> np.ndarray:
+    """The same, from the coordinates [cell, node, axis]."""
+    dim = points.shape[-1]
     flat = np.ascontiguousarray(points).reshape(-1, dim)
-    gradients = np.moveaxis(grid.shape_functions.tabulate(1, flat)[1:, :, :, 0], 0, -1)
+    gradients = np.moveaxis(shape_functions.tabulate(1, flat)[1:, :, :, 0], 0, -1)
     gradients = gradients.reshape(*points.shape[:-1], x.shape[1], dim)
-    # From the first node, so that a mesh far from the origin loses no digits.
-    return (x - x[:, :1]).swapaxes(1, 2)[:, None] @ gradients
+    x = x - x[:, :1]  # so that a mesh far from the origin loses no digits
+    if points.ndim == 2:  # one large product, after which each entry is contiguous over the cells
+        return np.tensordot(gradients, x.T, (1, 1)).transpose(3, 0, 2, 1)
+    return x.swapaxes(1, 2)[:, None] @ gradients
 
 
 def determinants(J: np.ndarray) -> np.ndarray:
     """Of Jacobians. On a surface they have no sign."""
     if J.shape[-2] == 2:
         return J[..., 0, 0] * J[..., 1, 1] - J[..., 0, 1] * J[..., 1, 0]
-    normals = np.cross(J[..., 0], J[..., 1])
-    return np.linalg.norm(normals, axis=-1) if J.shape[-1] == 2 else (normals * J[..., 2]).sum(-1)
+    normal = [
+        J[..., i, 0] * J[..., j, 1] - J[..., j, 0] * J[..., i, 1]
+        for i, j in ((1, 2), (2, 0), (0, 1))
+    ]
+    if J.shape[-1] == 2:
+        return np.sqrt(normal[0] ** 2 + normal[1] ** 2 + normal[2] ** 2)
+    return normal[0] * J[..., 0, 2] + normal[1] * J[..., 1, 2] + normal[2] * J[..., 2, 2]
 
 
 def quadrature_weights(

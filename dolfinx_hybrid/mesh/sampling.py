@@ -9,6 +9,7 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 
 from dolfinx_hybrid.kernels.compiler import Compiler
+from dolfinx_hybrid.mesh.geometry import determinants, jacobians_from_nodes
 
 _VALUES_AT_ONCE = 1 << 14  # cells times points; keeps the temporaries in the CPU's cache
 
@@ -77,20 +78,13 @@ def _combine(element: Any, points: np.ndarray, rows: np.ndarray, dofs: np.ndarra
 
 def _push_forward(mesh: Mesh, points: np.ndarray, reference: np.ndarray) -> np.ndarray:
     """The contravariant Piola map, `J u / det J`. On a surface `det J` is the ratio of areas."""
-    tdim, gdim = mesh.topology.dim, mesh.geometry.dim
-    gradients = coordinate_element(mesh).tabulate(1, points)[1:, :, :, 0]
-    nodes = mesh.geometry.dofmaps[0][: len(reference)]
-    values = np.empty((len(nodes), len(points), gdim))
+    element, geometry = coordinate_element(mesh), mesh.geometry
+    nodes = geometry.dofmaps[0][: len(reference)]
+    values = np.empty((len(nodes), len(points), geometry.dim))
     for cells in _batches(len(nodes), len(points)):
-        x = mesh.geometry.x.take(nodes[cells].T, axis=0)
-        tangents = np.tensordot(gradients, x - x[0], axes=1)  # [axis, point, cell, 3]
-        normal = np.cross(tangents[0], tangents[1])
-        if tdim == 3:
-            determinant = np.einsum("qck,qck->qc", normal, tangents[2])
-        else:
-            determinant = normal[..., 2] if gdim == 2 else np.linalg.norm(normal, axis=-1)
-        scaled = reference[cells] / determinant.T[..., None]
-        values[cells] = np.einsum("cqa,aqck->cqk", scaled, tangents[..., :gdim])
+        x = geometry.x.take(nodes[cells], axis=0)[..., : geometry.dim]
+        J = jacobians_from_nodes(element, x, points)
+        values[cells] = np.einsum("cqka,cqa->cqk", J, reference[cells] / determinants(J)[..., None])
     return values
 
 
