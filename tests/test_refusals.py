@@ -4,7 +4,7 @@ import basix.ufl
 import numpy as np
 import pytest
 import ufl
-from common import COMM, cellwise, ends, from_arrays, largest, side, speed, unit_mesh
+from common import COMM, cellwise, ends, from_arrays, largest, side, speed, unit_mesh, where
 from dolfinx import fem, mesh
 
 import dolfinx_hybrid as dh
@@ -206,3 +206,47 @@ def test_cells_too_thin_for_double_precision():
     msh.geometry.x[:, 1] *= 0.1
     with pytest.raises(dh.ConvergenceError, match="too thin"):
         problem.solve()
+
+
+@pytest.mark.parametrize("tag", [1, np.int32(1), np.array(1)], ids=repr)
+def test_a_tag_is_not_taken_for_a_facet(tag):
+    msh = unit_mesh()
+    for bc in (dh.PressureBC(1, tag), dh.FluxBC(1, tag), dh.RateBC(1, tag), dh.SeepageBC(1, tag)):
+        with pytest.raises(TypeError, match=r"tags\.find"):
+            dh.HybridProblem(msh, FLOW, bcs=[bc])
+    solution = dh.HybridProblem(msh, FLOW, bcs=ends(msh)).solve()
+    for method in (solution.outflow, solution.mean_pressure):
+        with pytest.raises(TypeError, match=r"tags\.find"):
+            method(tag)
+
+
+def test_a_threshold_law_is_told_how_to_smooth_its_jump():
+    msh = unit_mesh("triangle", 24)
+    problem = dh.HybridProblem(msh, lambda u, p: u + u / speed(u), bcs=ends(msh, 0.5))
+    with pytest.raises(dh.ConvergenceError, match=r"jumps at rest.*eps\*\*2"):
+        problem.solve()
+    drop = fem.Constant(msh, 0.0)
+    smooth = lambda u, p: u + u / ufl.sqrt(ufl.dot(u, u) + 1e-6**2)  # noqa: E731
+    problem = dh.HybridProblem(msh, smooth, bcs=ends(msh, drop))
+    for drop.value, outflow in [(0.5, 0), (3, 2)]:
+        assert problem.solve().outflow(side(msh, 0, 1)) == pytest.approx(outflow, abs=1e-6)
+
+
+def test_a_dry_start_is_told_of_initial_pressure():
+    msh = mesh.create_rectangle(COMM, [(0, 0), (1000, 100)], (100, 10))
+    ditches = [dh.PressureBC(0, side(msh, 0, x)) for x in (0, 1000)]
+    problem = dh.HybridProblem(msh, lambda u, p: u / (10 * p), f=1e-3, bcs=ditches)
+    with pytest.raises(dh.ConvergenceError, match=r"from p = 0 .* initial_pressure"):
+        problem.solve()
+    assert problem.solve(initial_pressure=3).outflow(ditches[0]) == pytest.approx(50, rel=1e-3)
+
+
+def test_positions_have_the_digits_to_find_the_cell():
+    corner = np.array([512340, 6123450])
+    msh = mesh.create_rectangle(COMM, [corner, corner + 10], (10, 10), mesh.CellType.quadrilateral)
+    k = cellwise(msh, lambda x: np.where(np.hypot(*(x[:2].T - corner - 4.5).T) < 0.2, np.nan, 1))
+    with pytest.raises(ValueError, match=r"\(512344\.5, 6123454\.5\)"):
+        dh.HybridProblem(msh, dh.laws.darcy(k)).solve()
+    inlet = where(msh, lambda x: (x[0] < corner[0] + 0.1) & (x[1] < corner[1] + 1.1))
+    with pytest.raises(ValueError, match=r"\(512340, 6123450\.5\)"):
+        dh.HybridProblem(msh, FLOW, bcs=[dh.PressureBC(0, inlet), dh.FluxBC(0, inlet)])

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from dolfinx_hybrid.kernels.buffers import Buffers
 from dolfinx_hybrid.kernels.compiler import Compiler
 from dolfinx_hybrid.kernels.interface import Cutoff, Field, Task, check_layout
 from dolfinx_hybrid.kernels.law import Elimination, Law
@@ -132,6 +133,7 @@ class Kernel:
     ) -> None:
         self._library = compiler.library(kernel_source(law, elimination, tables))
         check_layout(self._library)
+        self._buffers = Buffers()
         self._tables = tables
 
     def measure(
@@ -158,8 +160,9 @@ class Kernel:
         infinite where the value is prescribed.
         """
         size, columns = cells.size, cells.slots.shape[1]
-        state, matrices = np.empty(point.cells.shape), np.empty((size, columns, columns))
-        sums = np.zeros((len(point.high), SUMS))
+        shapes = point.cells.shape, (size, columns, columns), (len(point.high), SUMS)
+        state, matrices, sums = (self._buffers.empty(*shape) for shape in shapes)
+        sums.fill(0)
         with _task(self._tables, cells, point, regularisation) as task:
             task.solve = solve
             task.diagonal = _address(diagonal) if solve == Solve.RELAXED else None

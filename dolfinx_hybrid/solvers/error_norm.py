@@ -33,9 +33,9 @@ class ErrorNorm:
 
     def __init__(self, discretisation: Discretisation, sums: np.ndarray) -> None:
         self._discretisation = d = discretisation
-        self._sums, fixed = sums[: d.numbering.num_owned], sums[d.numbering.prescribed]
-        self.residual = self._sums[:, RESIDUAL]
-        norms, labels = self._local_norms(self._sums), d.pieces.of_dof[d.numbering.prescribed]
+        sums, fixed = sums[: d.numbering.num_owned], sums[d.numbering.prescribed]
+        self.residual, self._diagonal = sums[:, RESIDUAL].copy(), sums[:, DIAGONAL].copy()
+        norms, labels = self._local_norms(sums), d.pieces.of_dof[d.numbering.prescribed]
         through = d.sparse.sum_by_group(fixed, fixed[:, DIAGONAL], labels, d.pieces.count)
         norms[FLOW, [_JUMPS, _DROPS, _BOUNDARY]] += through[FLOW]
         norms = self._complete(norms)
@@ -56,7 +56,7 @@ class ErrorNorm:
     def _local_norms(self, columns: np.ndarray) -> np.ndarray:
         """[column, kind of norm, piece], with the Euclidean ones squared."""
         d, pieces = self._discretisation, self._discretisation.pieces
-        diagonal, boundary = self._sums[:, DIAGONAL], d.numbering.boundary_dofs
+        diagonal, boundary = self._diagonal, d.numbering.boundary_dofs
         inner = d.sparse.sum_by_group(columns, diagonal, pieces.of_dof, pieces.count)
         leaks = [[pieces.local_sum(pieces.of_dof[boundary], abs(c))] for c in columns[boundary].T]
         return np.concatenate([inner, leaks], axis=1)

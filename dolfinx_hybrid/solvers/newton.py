@@ -131,7 +131,6 @@ class Newton:
             raise ConvergenceError(self._failure or f"PETSc stopped the solve: {cause}") from error
         finally:
             self._end_linear_solve()
-            self._linear.stop_by(None)
             self._is_running = False
             self._iterates = Iterates(iterates.system, start, Settings(settings.rtol), False)
 
@@ -191,8 +190,9 @@ class Newton:
         goal = self._iterates.strategy.linear_goal(norm.error, norm.round_off)
         test = StoppingTest(norm, goal, renew, self._iterates.settings.start_may_mislead)
         is_users = self.snes.getUseEW() or self._options.chosen("ksp_rtol")
-        self._linear.stop_by(None if is_users else test)
         self._end_linear_solve()
+        self._linear.stop_by(None if is_users else test)
+        self._linear_solve.callback(self._linear.stop_by, None)
         self._linear_solve.callback(self._count)
 
     def _assemble(self, snes: PETSc.SNES, x: PETSc.Vec, J: PETSc.Mat, P: PETSc.Mat) -> None:

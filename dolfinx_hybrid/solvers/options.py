@@ -20,7 +20,6 @@ _REFUSED = {
     "snes_fd_operator": _ASSEMBLED,
     "ksp_diagonal_scale": "the stopping test and the auxiliary spaces need the unscaled matrix. "
     "Remove it: the preconditioners do not depend on the scale.",
-    "ksp_reuse_preconditioner": 'the SNES overrides it. Use "snes_lag_preconditioner": -1.',
 }
 
 
@@ -37,8 +36,13 @@ class Options:
         self._unchecked = set(self._given)
         self._given |= _from_command_line(prefix)
         for name, reason in _REFUSED.items():
-            if str(self.value(name, "false")).lower() not in ("false", "0", "no", "off"):
+            if self._is_on(name):
                 raise ValueError(f'The PETSc option "{name}" cannot work here: {reason}')
+        if self._is_on("ksp_reuse_preconditioner"):  # which the SNES would override
+            self._given.setdefault("snes_lag_preconditioner", -2)
+
+    def _is_on(self, name: str) -> bool:
+        return str(self.value(name, "false")).lower() not in ("false", "0", "no", "off")
 
     def value(self, name: str, default: Any = None) -> Any:
         """What the user set this option to, in any way."""

@@ -21,10 +21,11 @@ def given_pressures(d: Discretisation, data: Data) -> tuple[np.ndarray, np.ndarr
 def starting_state(d: Discretisation, data: Data, guess: State | None) -> State:
     """The guess, or else rest halfway between each piece's given pressures, with those in place."""
     if guess is None:
-        guess = _resting(d, _zeros(d), np.ones(d.pieces.count, bool), *given_pressures(d, data))
-    high, low = guess.high.copy(), guess.low.copy()
-    high[d.numbering.prescribed], low[d.numbering.prescribed] = data.prescribed, 0
-    return replace(guess, high=high, low=low)
+        state = _resting(d, None, np.ones(d.pieces.count, bool), *given_pressures(d, data))
+    else:
+        state = replace(guess, high=guess.high.copy(), low=guess.low.copy())
+    state.high[d.numbering.prescribed], state.low[d.numbering.prescribed] = data.prescribed, 0
+    return state
 
 
 def rested(d: Discretisation, data: Data, state: State, held: np.ndarray) -> State:
@@ -52,16 +53,23 @@ def rested(d: Discretisation, data: Data, state: State, held: np.ndarray) -> Sta
 
 
 def _resting(
-    d: Discretisation, state: State, which: np.ndarray, least: np.ndarray, greatest: np.ndarray
+    d: Discretisation,
+    state: State | None,
+    which: np.ndarray,
+    least: np.ndarray,
+    greatest: np.ndarray,
 ) -> State:
     """With these pieces at rest halfway between two pressures, or at zero if they have none."""
     pieces, is_open = d.pieces, least <= greatest
     levels = (np.where(is_open, least, 0) + np.where(is_open, greatest, 0)) / 2
     by_slot, by_cell = (of if pieces.count > 1 else 0 for of in (pieces.of_dof, pieces.of_cell))
-    high = np.where(which[by_slot], levels[by_slot], state.high)
-    low, cells = np.where(which[by_slot], 0, state.low), np.where(which[by_cell], 0, state.cells)
-    np.copyto(cells[-state.num_pressures :], levels[by_cell], where=which[by_cell])
-    return replace(state, high=high, low=low, cells=cells)
+    rest = replace(_zeros(d), hints=state.hints) if state else _zeros(d)
+    rest.high[:], rest.pressures[:] = levels[by_slot], levels[by_cell]
+    if state is not None:
+        np.copyto(rest.high, state.high, where=~which[by_slot])
+        np.copyto(rest.low, state.low, where=~which[by_slot])
+        np.copyto(rest.cells, state.cells, where=~which[by_cell])
+    return rest
 
 
 def state_at_rest(d: Discretisation, pressures: np.ndarray) -> State:
