@@ -192,6 +192,15 @@ def test_gas_law_through_zero():
     assert errors[1] < 0.3 * errors[0] < 0.05
 
 
+def test_very_thin_cells():
+    """A unit drop drives u = 1/2 against (1 + 2 u) u."""
+    msh = unit_mesh("triangle", 12)
+    bcs = ends(msh)
+    msh.geometry.x[:, 1] *= 1e-4
+    solution = dh.HybridProblem(msh, forchheimer, degree=3, bcs=bcs).solve()
+    assert solution.outflow(bcs[1]) == pytest.approx(0.5e-4, rel=1e-6)
+
+
 @pytest.mark.parametrize("cell", ["triangle", "quadrilateral"])
 def test_iterations_are_those_of_degree_one(cell):
     for n in (16, 32):

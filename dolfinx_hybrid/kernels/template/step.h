@@ -156,12 +156,25 @@ INLINE void inflow_from(const Linearisation *now, int f, vec inflow[PRESSURES])
   if (!IS_SYMMETRIC) add_divergence(&now->inverse[0][0] + f, FLUXES, inflow);
 }
 
-/* Row e of outflow (K + C')^-1: the share of a unit source that leaves as flux e. */
+/* sum += row matrix */
+INLINE void add_product(const vec *row, const vec matrix[PRESSURES][PRESSURES], vec *restrict sum)
+{
+  EACH(i, PRESSURES) UNROLL(j, PRESSURES) sum[j] += row[i] * matrix[i][j];
+}
+
+/* Row e of outflow (K + C')^-1: the share of a unit source that leaves as flux e. In a thin simplex
+ * K is ill-conditioned, and without one refinement the condensed matrix turns indefinite. */
 INLINE void share_of(const Linearisation *now, int e, vec share[PRESSURES])
 {
-  UNROLL(j, PRESSURES) share[j] = now->response.outflow[e][0] * now->compliance[0][j];
-  EACH(i, PRESSURES - 1) UNROLL(j, PRESSURES)
-    share[j] += now->response.outflow[e][i + 1] * now->compliance[i + 1][j];
+  const vec *outflow = now->response.outflow[e];
+  vec defect[PRESSURES];
+  UNROLL(j, PRESSURES) share[j] = defect[j] = splat(0);
+  add_product(outflow, now->compliance, share);
+  if (PRESSURES == 1) return;
+  add_product(share, now->response.conductance, defect);
+  if (STORAGE) add_product(share, now->stored.slope, defect);
+  UNROLL(j, PRESSURES) defect[j] = outflow[j] - defect[j];
+  add_product(defect, now->compliance, share);
 }
 
 /* The step is a sum of terms that, in a thin cell, far exceed the fluxes. One refinement keeps
