@@ -221,6 +221,10 @@ class Condition:
         """Those of all conditions of this kind. A kind may make one term of them all."""
         return [bc.term(place, context) for bc, place in bcs]
 
+    def with_weight(self, weight: Transform) -> Self:
+        """The same condition with a fluid in its bore for which `grad p = weight(p)` at rest."""
+        return self
+
     def transformed(self, pressure: Transform, inverse: Transform) -> Self:
         """The same condition for the unknown `pressure(p)`. Both maps rise, and act on UFL."""
         return self

@@ -2,12 +2,14 @@
 
 from dataclasses import KW_ONLY, dataclass, replace
 from numbers import Real
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 from mpi4py import MPI
 
 import numpy as np
 import numpy.typing as npt
+import ufl
+from ufl.algorithms.analysis import extract_coefficients, extract_type
 
 from dolfinx_hybrid.conditions import base
 from dolfinx_hybrid.conditions.facet_law import FacetLaw
@@ -16,7 +18,7 @@ from dolfinx_hybrid.kernels.calling import is_law
 from dolfinx_hybrid.kernels.kernel import Cells, Point
 from dolfinx_hybrid.kernels.lowering import as_expression
 from dolfinx_hybrid.kernels.tables import MAX_DEGREE
-from dolfinx_hybrid.mesh.boundary import FacetValue
+from dolfinx_hybrid.mesh.boundary import Facets, FacetValue
 from dolfinx_hybrid.mesh.coefficients import Coefficients, lower_scalar
 from dolfinx_hybrid.mesh.exchange import anywhere, reduced
 from dolfinx_hybrid.mesh.geometry import extent
@@ -51,6 +53,9 @@ class RateBC(base.Condition):
     def term(self, place: base.Place, context: base.Context) -> base.Term:
         return _Rate(self, place, context)
 
+    def with_weight(self, weight: base.Transform) -> Self:
+        return replace(self, offset=_Column(weight)) if _is_zero(self.offset) else self
+
     def transformed(self, pressure: base.Transform, inverse: base.Transform) -> Self:
         def offset(p: Any) -> Any:
             head = self.offset(inverse(p)) if is_law(self.offset) else self.offset
@@ -59,6 +64,33 @@ class RateBC(base.Condition):
         limit = self.limit
         limit = limit if limit is None else pressure(as_expression(limit, (), "A RateBC's limit"))
         return replace(self, limit=limit, offset=0 if _is_zero(self.offset) else offset)
+
+
+class _Column(NamedTuple):
+    """Fluid at rest in the bore, as an offset from the facets' centroid."""
+
+    weight: base.Transform
+
+    def offset(self, facets: Facets) -> base.Transform:
+        """Collective."""
+        weights, mesh = facets.weights(), facets.grid.mesh
+        moments = np.einsum("qf,qfk->k", weights, facets.points())
+        area, *moments = reduced(facets.grid.comm, [weights.sum(), *moments])
+        x = ufl.SpatialCoordinate(mesh)
+        way = x - ufl.as_vector([float(moment / (area or 1)) for moment in moments])
+        # A weight that varies in space, as with temperature, is taken halfway.
+        sample, halfway = ufl.dot(self.weight(1.0), self.weight(1.0)), 1
+        if extract_coefficients(sample) or extract_type(sample, ufl.SpatialCoordinate):
+            halfway -= ufl.dot(ufl.grad(sample), way) / (4 * sample + 1e-300)
+
+        def rise(p: Any) -> Any:
+            return halfway * ufl.dot(self.weight(p), way)
+
+        def by_kuttas_rule(p: Any) -> Any:
+            first, second = rise(p), rise(p + rise(p) / 2)
+            return (first + 4 * second + rise(p - first + 2 * second)) / 6
+
+        return by_kuttas_rule
 
 
 class Number:
@@ -92,8 +124,9 @@ class _Rate(base.Term):
                 Number(bc.limit, f"The limit of {place.name}", context),
                 True,
             )
-        if is_law(bc.offset):
-            self._offset_law = FacetLaw(bc.offset, "offset", place, context)
+        offset = bc.offset.offset(place.facets) if isinstance(bc.offset, _Column) else bc.offset
+        if is_law(offset):
+            self._offset_law = FacetLaw(offset, "offset", place, context)
             self.is_linear, self.is_symmetric = (
                 self._offset_law.is_affine,
                 not self._offset_law.uses_p,

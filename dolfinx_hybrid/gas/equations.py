@@ -29,7 +29,7 @@ class GasEquations(Equations):
     def __init__(
         self, fluid: Fluid, of: Mapping[str, Any], reference: fem.Function, *arguments: Any
     ) -> None:
-        self.fluid = fluid
+        self.fluid, self._gravity = fluid, of.get("gravity")
         super().__init__(*arguments)
         self.references["initial pressure"] = reference
         self._inputs = {
@@ -40,7 +40,10 @@ class GasEquations(Equations):
         """The condition for the unknown p."""
         if not isinstance(bc, Condition):
             return bc  # for the solver to refuse
-        return bc.transformed(self.fluid.unknown, self.fluid.pressure)
+        bc = bc.transformed(self.fluid.unknown, self.fluid.pressure)
+        if self._gravity is None:
+            return bc
+        return bc.with_weight(lambda p: self.fluid.weight(p) * self._gravity)
 
     def to_unknown(self, pressure: Any) -> Any:
         """From Pa to p."""

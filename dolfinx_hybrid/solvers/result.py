@@ -83,7 +83,11 @@ def summarise(
 ) -> Result:
     """The result of a solve, from its last linearisation and the limits' margins. Collective."""
     d, data = system.discretisation, system.data
-    result = Result.of_state(d, data, state, last.sinks, last.sums[:, RESIDUAL])
+    residual = last.sums[:, RESIDUAL].copy()
+    for term, values in zip(d.terms, data.conditions, strict=True):
+        if term.fixes_level:  # report the cells' fluxes: a steep law's value has more round-off
+            residual[values.slots] = 0
+    result = Result.of_state(d, data, state, last.sinks, residual)
     by_condition = result.margins
     if any(term.has_limits for term in d.terms):
         table = np.zeros((len(d.bcs), 2))

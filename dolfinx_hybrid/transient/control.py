@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Iterable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -22,6 +23,7 @@ from dolfinx_hybrid.transient.scheme import (
     book,
     extrapolation_weights,
 )
+from dolfinx_hybrid.transient.switching import end_at_switch, switched
 
 _SAFETY, _MOST_GROWTH, _MOST_CUT, _CUT_ON_FAILURE = 0.85, 2.0, 0.1, 0.25
 _MAX_FAILURES = 10
@@ -86,6 +88,8 @@ class Controller:
                 )
             try:
                 attempt = self._attempt(old, stop if dt == left else now + dt, dt, dt == left)
+                attempt = end_at_switch(old.levels, attempt, partial(self._shorter, old))
+                dt = attempt.dt
                 old = self._with_range_of(attempt, old)
                 allowed = allowed_error(
                     attempt.stages[-1], old.lowest, old.highest, self._tolerance
@@ -119,8 +123,13 @@ class Controller:
         levels = [stage.level for stage in attempt.stages]
         if attempt.tableau != THREE_EULER:
             levels = [*old.levels[1:], levels[-1]]
+        if switched(old.now, levels[-1]).any():  # the solution has a kink there
+            levels, next_dt = levels[-1:], wish / 2
         ledger = book(self._equations, old.ledger, attempt)
         return replace(old, levels=tuple(levels), ledger=ledger, next_dt=next_dt), attempt
+
+    def _shorter(self, old: Snapshot, dt: float) -> Attempt:
+        return self._attempt(old, old.now.time + dt, dt, False)
 
     def _attempt(self, old: Snapshot, end: float, dt: float, is_stop: bool) -> Attempt:
         """Solve all stages loosely, but to `rtol` the one that the user has asked to see."""

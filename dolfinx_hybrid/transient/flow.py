@@ -17,9 +17,10 @@ from dolfinx_hybrid.transient import restart
 from dolfinx_hybrid.transient.arguments import number, positive
 from dolfinx_hybrid.transient.control import Controller, same_time, stops
 from dolfinx_hybrid.transient.equations import Equations
-from dolfinx_hybrid.transient.records import Ledger, Snapshot, Step
+from dolfinx_hybrid.transient.records import Ledger, Snapshot, Step, TimeLevel
 from dolfinx_hybrid.transient.scheme import EULER, Attempt, book, open_ledger
 from dolfinx_hybrid.transient.steady import solve_steady
+from dolfinx_hybrid.transient.switching import switched
 
 _BAR = "{percentage:3.0f}%|{bar}| {elapsed}{postfix}"
 
@@ -119,7 +120,7 @@ class Transient:
         extremes = min(old.lowest, lowest), max(old.highest, highest)
         self._accept(Snapshot((level,), book(equations, old.ledger, attempt), *extremes, dt))
         self._review(attempt, None, True)
-        return self._report(dt, counts)
+        return self._report(dt, counts, attempt.start)
 
     def run(
         self,
@@ -161,7 +162,7 @@ class Transient:
                     new, attempt = controller.advance(self._snapshot, stop, self.time == last_stop)
                     self._accept(new)
                     self._review(attempt, tolerance, attempt.end == stop)
-                    steps.append(step := self._report(attempt.dt, counts))
+                    steps.append(step := self._report(attempt.dt, counts, attempt.start))
                     bar.set_postfix_str(f"t = {step.time:.4g}, dt = {step.dt:.3g}", False)
                     bar.n = (step.time - start) / (targets[-1] - start)
                     bar.update(0)
@@ -183,11 +184,9 @@ class Transient:
             IllPosedError: A sealed part has rates that do not balance, or a well is overdrawn.
             ValueError: Some data are out of range.
         """
-        counts = self._equations.counts()
-        self._accept(
-            open_ledger(self._equations, solve_steady(self._equations, self._snapshot.now))
-        )
-        return self._report(np.inf, counts)
+        counts, old = self._equations.counts(), self._snapshot.now
+        self._accept(open_ledger(self._equations, solve_steady(self._equations, old)))
+        return self._report(np.inf, counts, old)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a checkpoint. An earlier file of that name stays good until the new one is."""
@@ -214,5 +213,7 @@ class Transient:
         self._equations.show(snapshot.now)
         self.pressure.x.array[:] = self._equations.shown(self._equations.solution.p.x.array)
 
-    def _report(self, dt: float, counts_before: np.ndarray) -> Step:
-        return Step(self.time, dt, *(self._equations.counts() - counts_before).tolist())
+    def _report(self, dt: float, counts_before: np.ndarray, old: TimeLevel) -> Step:
+        newton, linear = (self._equations.counts() - counts_before).tolist()
+        wells = np.flatnonzero(switched(old, self._snapshot.now)).tolist()
+        return Step(self.time, dt, newton, linear, tuple(wells))

@@ -20,12 +20,14 @@ class Step:
         dt: Its length.
         newton_iterations: The global linear systems of all its stages and rejected attempts.
         linear_iterations: Their Krylov iterations.
+        switched: The positions in `bcs` of the wells that gave up their rate, or took it again.
     """
 
     time: float
     dt: float
     newton_iterations: int
     linear_iterations: int = 0
+    switched: tuple[int, ...] = ()
 
 
 @dataclass(frozen=True)

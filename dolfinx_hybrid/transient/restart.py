@@ -33,10 +33,22 @@ def save(path: Path, equations: Equations, snapshot: Snapshot) -> None:
         blocks[f"multipliers {age}"] = state.high[
             d.numbering.cell_slots.T[: d.tables.num_multipliers]
         ]
-        wells = [None if np.isnan(p) else p for p in result.well_pressures.tolist()]
-        levels.append({"time": level.time, "wells": wells, "outflows": result.outflows.tolist()})
+        lists = {
+            "wells": result.well_pressures,
+            "outflows": result.outflows,
+            "margins": result.margins,
+        }
+        levels.append({"time": level.time} | {key: _listed(v) for key, v in lists.items()})
+    wells_controls = np.zeros(len(d.bcs))
+    if any(term.has_limits for term in d.terms):
+        by_slot, controls = np.zeros(d.numbering.size), snapshot.now.state.hints.controls
+        by_slot[equations.initial_data.limits.dofs] = 0 if controls is None else controls
+        d.numbering.exchange.update_ghosts(by_slot)
+        blocks["controls"] = by_slot[d.numbering.cell_slots.T[: d.tables.num_multipliers]]
+        wells_controls[list(d.numbering.wells)] = by_slot[list(d.numbering.wells.values())]
     header = {
         "conditions": _kinds(equations),
+        "controls": reduced(d.comm, wells_controls, MPI.MAX).astype(int).tolist(),
         "levels": levels,
         "ledger": asdict(snapshot.ledger),
         "speed": float(snapshot.now.state.hints.speed),
@@ -82,6 +94,21 @@ def load(path: Path, equations: Equations) -> Snapshot:
     return snapshot
 
 
+def _listed(values: np.ndarray) -> list[float | None]:
+    return [None if np.isnan(value) else value for value in values.tolist()]
+
+
+def _controls(equations: Equations, header: dict[str, Any], blocks: Blocks) -> np.ndarray | None:
+    numbering = equations.discretisation.numbering
+    if "controls" not in blocks:
+        return None
+    by_slot = np.zeros(numbering.size)
+    by_slot[numbering.cell_slots.T[: len(blocks["controls"])]] = blocks["controls"]
+    by_slot[list(numbering.wells.values())] = [header["controls"][i] for i in numbering.wells]
+    numbering.exchange.agree(by_slot, MPI.MAX)
+    return by_slot[equations.initial_data.limits.dofs].astype(int)
+
+
 def _kinds(equations: Equations) -> list[str]:
     return [type(bc).__name__ for bc in equations.bcs]
 
@@ -99,11 +126,15 @@ def _level(
         numbering.exchange.agree(high, MPI.MAX)
     for index, slot in numbering.wells.items() if with_wells else ():
         high[slot] = saved["wells"][index]
-    cells, hints = np.vstack([blocks[f"fluxes {age}"], p]), Hints(header.get("speed", 1.0))
+    controls = _controls(equations, header, blocks) if with_wells else None
+    hints = Hints(header.get("speed", 1.0), controls=controls)
+    cells = np.vstack([blocks[f"fluxes {age}"], p])
     state = State(high, np.zeros_like(high), cells, len(p), hints)
     result = Result.of_state(d, equations.initial_data, state)
     if with_wells and "outflows" in saved:
         result = replace(result, outflows=np.array(saved["outflows"]))
+    if with_wells and "margins" in saved:
+        result = replace(result, margins=np.array(saved["margins"], dtype=float))
     return TimeLevel(saved["time"], result, blocks[f"mass {age}"])
 
 
