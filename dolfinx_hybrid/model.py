@@ -47,6 +47,7 @@ class Model:
         degree: int = 1,
         thickness: Any = None,
         bcs: Iterable[Condition] = (),
+        mobility: Callable[[Any], Any] | None = None,
         elimination: str = "auto",
         preconditioner: Any = "auto",
         rtol: float = 1e-8,
@@ -71,7 +72,7 @@ class Model:
             if thickness is not None:
                 thickness = Thickness(grid, tables, compiler, thickness)
                 G, R = thickness.resistance(G), thickness.storage(R)
-            law = Law(mesh.ufl_domain(), G, R)
+            law = Law(mesh.ufl_domain(), G, R, mobility)
             chosen = _choose_elimination(elimination, law, degree)
             self.discretisation = d = Discretisation(
                 grid, tables, compiler, law, chosen, bcs, thickness

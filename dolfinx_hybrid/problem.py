@@ -27,6 +27,8 @@ class HybridProblem:
         thickness: Of a 2D mesh, like f in kind; `2 * pi * x[0]` makes it axisymmetric. Laws and
             data stay per true volume and area, and the solution's u is flux times thickness.
         bcs: Boundary conditions and wells. Boundary facets that none names are closed.
+        mobility: Takes the pressure, and returns a positive UFL scalar, such as a relative
+            permeability. G then gets `u / mobility`, from the pressures on the cell's facets.
         elimination: What each cell solves for: "auto", "flux", "nested" or "coupled".
         preconditioner: "auto", "gamg", "vertex", "cell", "direct", or a `multigrid.Hierarchy`.
         rtol: The jumps in flux that may remain, relative to the fluxes.
@@ -51,6 +53,7 @@ class HybridProblem:
         degree: int = 1,
         thickness: Any = None,
         bcs: Iterable[Condition] = (),
+        mobility: Callable[[Any], Any] | None = None,
         elimination: str = "auto",
         preconditioner: Any = "auto",
         rtol: float = 1e-8,
@@ -67,6 +70,7 @@ class HybridProblem:
             degree=degree,
             thickness=thickness,
             bcs=bcs,
+            mobility=mobility,
             elimination=elimination,
             preconditioner=preconditioner,
             rtol=rtol,

@@ -48,5 +48,5 @@ class Discretisation:
             self.terms += kind.terms(placed, context)
         terms = self.terms
         self.is_linear = law.is_linear and all(term.is_linear for term in terms)
-        self.is_symmetric = not law.depends_on_p and all(term.is_symmetric for term in terms)
+        self.is_symmetric = not law.flux_depends_on_p and all(term.is_symmetric for term in terms)
         self.feels_level = law.has_storage or any(t.fixes_level or t.has_limits for t in terms)

@@ -22,6 +22,8 @@ _MESSAGES = {
     "coefficients.",
     Failure.G_NOT_FINITE: _NOT_FINITE.format("G"),
     Failure.R_NOT_FINITE: _NOT_FINITE.format("R"),
+    Failure.BAD_MOBILITY: "The mobility is negative, NaN or infinite {}. It must be positive at "
+    "every pressure. Check its parameters, and what it gives for p > 0.",
 }
 _JUMP = (
     "G jumps at rest {}, as with a threshold gradient or a yield stress, so it does not determine "

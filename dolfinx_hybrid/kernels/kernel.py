@@ -37,6 +37,7 @@ class Failure(enum.IntEnum):
     R_NOT_MONOTONE = 3
     G_NOT_FINITE = 4
     R_NOT_FINITE = 5
+    BAD_MOBILITY = 6
 
 
 class Cells(NamedTuple):
@@ -184,6 +185,24 @@ class Kernel:
         with _task(self._tables, cells, point, regularisation) as task:
             self._library.differentiate(ctypes.byref(task), inverse.ctypes, by_multipliers.ctypes)
         return LocalDerivatives(inverse[: cells.size], by_multipliers[: cells.size])
+
+    def limit_moves(
+        self,
+        cells: Cells,
+        point: Point,
+        regularisation: Regularisation,
+        diagonal: np.ndarray,
+        moves: np.ndarray,
+    ) -> np.ndarray:
+        """For each slot, the share of its move that these cells' mobility allows.
+
+        `diagonal` is that of the global Jacobian at the point. The law must have a mobility.
+        """
+        shares = np.ones(len(moves))
+        with _task(self._tables, cells, point, regularisation) as task:
+            task.diagonal = _address(diagonal)
+            self._library.limit_moves(ctypes.byref(task), moves.ctypes, shares.ctypes)
+        return shares
 
 
 @contextlib.contextmanager

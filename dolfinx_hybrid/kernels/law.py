@@ -7,6 +7,7 @@ from typing import Any
 import basix.ufl
 import numpy as np
 import ufl
+from ufl.core.expr import Expr
 
 from dolfinx_hybrid.kernels.calling import call_law
 from dolfinx_hybrid.kernels.graph import CONDITIONS, Graph, Node, evaluate, in_order
@@ -31,21 +32,28 @@ class Storage(enum.IntEnum):
 
 
 class Law:
-    """G and R as scalar graphs.
+    """G, R and the mobility as scalar graphs.
 
     Attributes:
-        G, dG_du, dG_dp, R, dR_dp: The graphs; `dG_du` is flat, by rows.
+        G, dG_du, dG_dp, R, dR_dp, k, dk_dp: The graphs; `dG_du` is flat, by rows. k is the
+            mobility. One that is free of p is taken into G, and k is then 1.
         parameters: The largest subexpressions that are free of u and p. They are evaluated
             before a solve, and are the kernel's only input from the law.
     """
 
     def __init__(
-        self, domain: ufl.Mesh, G: Callable[[Any, Any], Any], R: Callable[[Any], Any] | None
+        self,
+        domain: ufl.Mesh,
+        G: Callable[[Any, Any], Any],
+        R: Callable[[Any], Any] | None,
+        mobility: Callable[[Any], Any] | None = None,
     ) -> None:
-        if not callable(G) or isinstance(G, ufl.core.expr.Expr):
+        if not callable(G) or isinstance(G, Expr):
             raise TypeError("G must be a callable, such as `lambda u, p: u / permeability`.")
-        if R is not None and (not callable(R) or isinstance(R, ufl.core.expr.Expr)):
+        if R is not None and (not callable(R) or isinstance(R, Expr)):
             raise TypeError("R must be None or a callable, such as `lambda p: storage * p`.")
+        if mobility is not None and (not callable(mobility) or isinstance(mobility, Expr)):
+            raise TypeError("mobility must be None or a callable, such as `soil.mobility`.")
         self.dim = domain.geometric_dimension
         # Not of degree 0, or UFL would drop a gradient of them, which must be refused.
         cell = domain.ufl_cell().cellname
@@ -56,7 +64,10 @@ class Law:
         graph = Graph()
         lower = Lowering(graph, {u: "u", p: "p"})
         u, p = ufl.variable(u), ufl.variable(p)
-        resistance = call_law(G, "G(u, p)", (self.dim,), u, p)
+        k = ufl.as_ufl(1.0) if mobility is None else call_law(mobility, "mobility(p)", (), p)
+        self.has_mobility = "p" in lower(k)[0].uses
+        is_in_G = mobility is not None and not self.has_mobility
+        resistance = call_law(G, "G(u, p)", (self.dim,), u / k if is_in_G else u, p)
         storage = ufl.zero() if R is None else call_law(R, "R(p)", (), p)
 
         self._u, (self._p,) = lower(u), lower(p)
@@ -64,8 +75,11 @@ class Law:
         self.dG_du = lower(ufl.diff(resistance, u))
         self.dG_dp = lower(ufl.diff(resistance, p))
         (self.dR_dp,) = lower(ufl.diff(storage, p))
+        self.k, self.dk_dp = graph.number(1), graph.number(0)
+        if self.has_mobility:
+            (self.k,), (self.dk_dp,) = lower(k), lower(ufl.diff(k, p))
 
-        roots = [*self.G, *self.dG_du, *self.dG_dp, self.R, self.dR_dp]
+        roots = [*self.G, *self.dG_du, *self.dG_dp, self.R, self.dR_dp, self.k, self.dk_dp]
         nodes = in_order(roots, lambda node: not node.uses)
         self.parameters = [node for node in nodes if not node.uses and not _is_printed(node)]
         self.depends_on_p = any("p" in node.uses for node in self.G)
@@ -75,7 +89,10 @@ class Law:
         self.storage = self._classify_storage()
         self.bends_with_u = not _is_affine(self.G, self.dG_du, {"u"})
         self.has_linear_G = not (self.depends_on_p or self.bends_with_u)
-        self.is_linear = self.has_linear_G and self.storage <= Storage.AFFINE
+        self.flux_depends_on_p = self.depends_on_p or self.has_mobility
+        self.is_linear = (
+            self.has_linear_G and self.storage <= Storage.AFFINE and not self.has_mobility
+        )
 
     def _has_symmetric_form(self, nodes: list[Node]) -> bool:
         """Whether dG/du is symmetric for random data, on random branches, and so for all."""
@@ -125,6 +142,10 @@ class Law:
         forward, back = (self._at(self.G, sign * u, p, parameters) for sign in (1, -1))
         with np.errstate(all="ignore"):
             return [(a + b) / 2 for a, b in zip(forward, back, strict=True)]
+
+    def mobility(self, p: Any, parameters: Mapping[Node, Any]) -> Any:
+        """k(p)."""
+        return evaluate([self.k], {**parameters, self._p: p})[0]
 
     def stored(self, p: Any, parameters: Mapping[Node, Any]) -> Any:
         """R(p), or the mean of its two limits where it is 0 / 0."""

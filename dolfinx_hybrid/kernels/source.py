@@ -6,7 +6,7 @@ from importlib import resources
 
 import numpy as np
 
-from dolfinx_hybrid.kernels.graph import Node
+from dolfinx_hybrid.kernels.graph import Node, in_order
 from dolfinx_hybrid.kernels.interface import layout_source
 from dolfinx_hybrid.kernels.law import Elimination, Law, Storage
 from dolfinx_hybrid.kernels.printing import c_function
@@ -19,6 +19,10 @@ def kernel_source(law: Law, elimination: Elimination, tables: Tables) -> str:
         raise ValueError(
             f'elimination="{elimination.name.lower()}" needs degree=1. Use "auto" or "coupled".'
         )
+    if law.has_mobility and tables.flux_degree > 1:
+        raise ValueError("mobility needs degree=1. Refine the mesh, or write the mobility into G.")
+    if law.has_mobility and elimination == Elimination.FLUX:
+        raise ValueError('mobility does not work with elimination="flux". Use "auto" or "coupled".')
     is_root = law.storage == Storage.ROOT  # whose closed form needs p constant in the cell
     sizes = {
         "TDIM": tables.dim,
@@ -36,6 +40,7 @@ def kernel_source(law: Law, elimination: Elimination, tables: Tables) -> str:
         "G_IS_LINEAR": law.has_linear_G,
         "G_BENDS_WITH_U": law.bends_with_u,
         "G_IS_SYMMETRIC": law.is_symmetric,
+        "HAS_MOBILITY": law.has_mobility,
         "P_IS_GLOBAL": elimination == Elimination.FLUX,
         "IS_NESTED": elimination == Elimination.NESTED,
     }
@@ -54,6 +59,12 @@ def kernel_source(law: Law, elimination: Elimination, tables: Tables) -> str:
         c_function("law_G", "const vec *u, vec p, Resistance *g", resistance, law.parameters),
         c_function("law_R", "vec p, vec *r", {"r[0]": law.R, "r[1]": law.dR_dp}, law.parameters),
     ]
+    if law.has_mobility:
+        mobility, read = {"k[0]": law.k, "k[1]": law.dk_dp}, set(in_order([law.k]))
+        generated += [
+            _array("MOBILITY_READS", np.array([node in read for node in law.parameters] + [0.0])),
+            c_function("law_mobility", "vec p, vec *k", mobility, law.parameters),
+        ]
     return _expand("kernel.c", {"generated.h": "\n".join(generated)}) + layout_source()
 
 

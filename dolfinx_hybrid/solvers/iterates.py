@@ -1,6 +1,7 @@
 """The points that one run of Newton's method evaluates."""
 
 import contextlib
+import logging
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -10,11 +11,12 @@ import numpy as np
 from dolfinx_hybrid.condensation.state import State
 from dolfinx_hybrid.condensation.system import Linearisation, System
 from dolfinx_hybrid.errors import ConvergenceError
+from dolfinx_hybrid.events import log
 from dolfinx_hybrid.kernels.kernel import Solve
 from dolfinx_hybrid.kernels.law import Storage
 from dolfinx_hybrid.mesh.exchange import anywhere, reduced
 from dolfinx_hybrid.solvers.error_norm import ErrorNorm
-from dolfinx_hybrid.solvers.line_search import search_line, trusted_length
+from dolfinx_hybrid.solvers.line_search import limited_step, search_line, trusted_length
 from dolfinx_hybrid.solvers.strategy import Strategy
 
 _NEARLY = 3.0  # from this many times rtol, an exact step is sure to finish
@@ -122,14 +124,18 @@ class Iterates:
             may_settle and norm.is_at_round_off(settings.rtol, settings.is_sublinear)
         )
 
-    def step_length(self, x: np.ndarray, step: np.ndarray) -> float:
-        """How far to go from the point last accepted along minus a Newton step."""
-        d = self._discretisation
-        if d.law.resistance_depends_on_p:
-            trusted = trusted_length(self.system, self._origin, self.settings.speed, step)
-            return trusted * self.search(x, trusted * step, first_slope=0.0)
-        slope = 0.0 if d.is_linear else reduced(d.comm, self.evaluate(x).norm.residual @ step)
-        return self.search(x, step, float(slope))
+    def shortened(self, x: np.ndarray, step: np.ndarray, is_first: bool = False) -> np.ndarray:
+        """The part of a Newton step to subtract from x, the point last accepted."""
+        d, slope = self._discretisation, 0.0
+        if d.law.has_mobility:
+            step = limited_step(self.system, self._origin, self._diagonal, step)
+        if d.law.resistance_depends_on_p and not is_first:
+            step = step * trusted_length(self.system, self._origin, self.settings.speed, step)
+        elif not (d.is_linear or is_first or d.law.has_mobility):
+            slope = float(reduced(d.comm, self.evaluate(x).norm.residual @ step))
+        if (length := self.search(x, step, slope)) != 1:
+            log(d.comm, logging.INFO, "The line search takes %.3g of the step", length)
+        return length * step
 
     def search(self, x: np.ndarray, step: np.ndarray, first_slope: float) -> float:
         """The length to go from x along minus step. The point there is the last one evaluated."""

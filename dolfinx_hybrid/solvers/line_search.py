@@ -1,7 +1,8 @@
-"""Two ways to shorten a Newton step."""
+"""Ways to shorten a Newton step."""
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 from mpi4py import MPI
 
@@ -10,6 +11,7 @@ import numpy as np
 from dolfinx_hybrid.condensation.state import State
 from dolfinx_hybrid.condensation.system import System
 from dolfinx_hybrid.errors import ConvergenceError
+from dolfinx_hybrid.kernels.kernel import Point
 from dolfinx_hybrid.mesh.exchange import reduced
 
 _MAX_TRIALS = 40
@@ -44,6 +46,20 @@ def search_line(remaining: Callable[[float], float]) -> float:
         secant = at_short / (at_short - at_beyond) if math.isfinite(at_beyond) else 0.25
         length = short_of + (beyond - short_of) * min(max(secant, 0.1), 0.9)
     raise ConvergenceError(failure)
+
+
+def limited_step(system: System, state: State, diagonal: Any, step: np.ndarray) -> np.ndarray:
+    """The step, each entry cut to what the mobility allows (`template/moves.h`). Collective."""
+    d, numbering = system.discretisation, system.discretisation.numbering
+    moves = np.zeros(numbering.size)
+    moves[: len(step)] = -step
+    moves[system.held] = 0
+    numbering.exchange.update_ghosts(moves)
+    moves[numbering.tied] = moves[numbering.leaders]
+    point = Point(state.high, state.low, state.cells)
+    shares = d.kernel.limit_moves(system.cells(), point, system.regularisation, diagonal, moves)
+    np.minimum.at(shares, numbering.leaders, shares[numbering.tied])
+    return step * -numbering.exchange.agree(-shares, MPI.MAX)[: len(step)]
 
 
 def trusted_length(system: System, state: State, speed: float, step: np.ndarray) -> float:

@@ -166,7 +166,7 @@ class Newton:
             self._end_linear_solve()
             if step is None:
                 raise ConvergenceError(self._explain())
-            x.array[:] = -iterates.search(zero, step, first_slope=0.0) * step
+            x.array[:] = -iterates.shortened(zero, step, is_first=True)
         except ConvergenceError as error:
             self._failure = str(error)
 
@@ -222,13 +222,11 @@ class Newton:
         if not self._is_own_method:
             return False
         try:
-            length = self._iterates.step_length(x.array_r, step.array_r)
+            step.array[:] = self._iterates.shortened(x.array_r, step.array_r)
         except ConvergenceError as error:
-            self._failure, length = str(error), 0.0
-        if length != 1:
-            log(self._comm, logging.INFO, "The line search takes %.3g of the step", length)
-            step.scale(length)
-        return length != 1
+            self._failure = str(error)
+            step.zeroEntries()
+        return True
 
     def _test(self, snes: PETSc.SNES, iteration: int, norms: tuple[float, float, float]) -> int:
         self._end_linear_solve()

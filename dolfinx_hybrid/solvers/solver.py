@@ -84,7 +84,9 @@ class Solver:
     def _is_near(self, data: Data, start: State) -> bool:
         """With a law in u alone, Newton converges sooner from rest than from a far speed."""
         d, law = self._discretisation, self._discretisation.law
-        if law.has_storage or law.depends_on_p or law.is_linear or not start.hints.expected_speed:
+        if law.has_storage or law.flux_depends_on_p or law.is_linear:
+            return True
+        if not start.hints.expected_speed:
             return True
         speed = Scales(d, data, start).expected_speed_and_drop()[0]
         return 1 / _NEAR < speed / start.hints.expected_speed < _NEAR
@@ -143,7 +145,7 @@ class Solver:
                 self._check_round_off(reached.norm.round_off, scales)
             speed, is_right = scales.review(speed, regularisation.added_resistance)
             if not has_converged or (
-                is_right and not (d.law.depends_on_p and moved > settings.rtol)
+                is_right and not (d.law.flux_depends_on_p and moved > settings.rtol)
             ):
                 at_round_off = is_sublinear or reached.norm.error > settings.rtol
                 system = replace(

@@ -23,6 +23,8 @@ typedef struct {
   vec level_high, level_low; /* the first facet's multiplier */
   vec rise[MULTIPLIERS];     /* each multiplier above that one */
   vec given_p, given_gap;    /* where p is global: p, and the level above it */
+  vec mobility, log_slope[MULTIPLIERS]; /* m, and the derivatives of log m by the multipliers */
+  vec weight[MULTIPLIERS];              /* the share of m that each facet has, or may soon have */
 } Cell;
 
 INLINE double pressure_basis(int q, int i) { return PRESSURES == 1 ? 1 : PRESSURE_BASIS[q][i]; }

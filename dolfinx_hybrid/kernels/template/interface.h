@@ -4,7 +4,8 @@
 #define COLUMNS (MULTIPLIERS + P_IS_GLOBAL * PRESSURES) /* a cell's global unknowns */
 
 enum { EXACT, LINEARISED, RELAXED }; /* how far a cell is solved */
-enum { SOLVED, NOT_CONVERGED, G_NOT_MONOTONE, R_NOT_MONOTONE, G_NOT_FINITE, R_NOT_FINITE };
+enum { SOLVED, NOT_CONVERGED, G_NOT_MONOTONE, R_NOT_MONOTONE, G_NOT_FINITE, R_NOT_FINITE,
+       BAD_MOBILITY };
 enum { RESIDUAL, FLOW, DIAGONAL, NOISE, SUMS }; /* what is summed for each global unknown */
 
 /* Values at quadrature points. A stride of 0 repeats them. */

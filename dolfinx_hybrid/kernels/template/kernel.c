@@ -7,6 +7,8 @@
  * The interior fluxes have no mu_e. The q_i sum to one, as do the multiplier functions of a facet.
  * At degree 1, u_e is the outflow through facet e, and int p div w_e = p.
  *
+ * With a mobility m, G takes u / m, and m depends on the multipliers (mobility.h).
+ *
  * source.py pastes the includes in. generated.h holds the sizes, the tables, law_G and law_R.
  */
 #include "simd.h"
@@ -15,6 +17,7 @@
 #include "dense.h"
 #include "cell.h"
 #include "resistance.h"
+#include "mobility.h"
 #include "storage.h"
 #include "step.h"
 #include "search.h"
@@ -26,6 +29,11 @@ typedef union {
   double lane[LANES];
 } Lanes;
 typedef double Sums __attribute__((vector_size(8 * SUMS), aligned(8)));
+
+INLINE int is_solved(const Task *task)
+{
+  return IS_LINEAR || !(task->solve == LINEARISED || is_relaxed(task));
+}
 
 /* Add the cells' share of the global residual, which is minus the outward fluxes, and write its
  * Jacobian. Where p is global (degree 1), it and the mass balance make one more column and row. */
@@ -41,6 +49,9 @@ INLINE void condense(Task *task, int64_t first, const Cell *cell, const State *a
   const vec spill = absolute_trace(FLUXES, now->inverse) * (0.1 / FLUXES);
   vec balance = now->mass[0], flow = {0}, noise = mass;
   LOOP(f, MULTIPLIERS) inflow_from(now, f, inflow[f]);
+  vec carried[FLUXES], net = {0};
+  if (HAS_MOBILITY)
+    EACH(e, FLUXES) net += carried[e] = at->flux[e] + (double)is_solved(task) * now->step.flux[e];
   LOOP(e, MULTIPLIERS) {
     const vec flux = at->flux[e] + now->step.flux[e];
     vec share[PRESSURES];
@@ -53,6 +64,14 @@ INLINE void condense(Task *task, int64_t first, const Cell *cell, const State *a
     /* Storage absorbs most of its own round-off, but no flux far below that means anything. */
     const vec unabsorbed = (largest(PRESSURES, share) + 1e-4) * (1. / PRESSURES);
     noise += sums[e][NOISE].all = force * (now->inverse[e][e] + spill) + mass * unabsorbed;
+    if (HAS_MOBILITY) {
+      /* At fixed p the fluxes grow in proportion to m. Then p moves to restore the mass balance. */
+      const vec by_log = carried[e] - share[0] * net;
+      EACH(f, MULTIPLIERS) matrix[e * n + f].all -= by_log * cell->log_slope[f];
+      const vec size = vabs(by_log) * largest(MULTIPLIERS, cell->log_slope);
+      sums[e][DIAGONAL].all += vabs(by_log * cell->log_slope[e]);
+      sums[e][NOISE].all += size * EPSILON * vabs(cell->level_high);
+    }
     if (given) {
       matrix[e * n + MULTIPLIERS].all = -response->outflow[e][0];
       matrix[MULTIPLIERS * n + e].all = -inflow[e][0];
@@ -107,6 +126,7 @@ APART void load_batch(const Task *task, int64_t first, Cell *restrict cell, Stat
   load_geometry(task, first, cell);
   load_data(task, first, cell);
   prepare_storage(cell);
+  apply_mobility(task, cell);
   EACH(k, UNKNOWNS) at->all[k] = load(task->start + k * task->stride + first);
 }
 
@@ -123,7 +143,8 @@ void eliminate(Task *task)
     load_batch(task, first, &cell, &at);
     if (P_IS_GLOBAL) at.p[0] = cell.given_p;
 
-    const mask failure = solve_cells(task, first, &cell, &at, &now);
+    mask failure = solve_cells(task, first, &cell, &at, &now);
+    if (HAS_MOBILITY) failure = fail_where(~is_finite(cell.mobility), BAD_MOBILITY, failure);
     if (any(failure != 0))
       LOOP(l, LANES) if (failure[l]) {
         task->failure = failure[l];
@@ -134,7 +155,7 @@ void eliminate(Task *task)
     if (!P_IS_GLOBAL) refine_mass_balance(&now);
     condense(task, first, &cell, &at, &now);
 
-    const int solved = IS_LINEAR || !(task->solve == LINEARISED || is_relaxed(task));
+    const int solved = is_solved(task);
     EACH(k, UNKNOWNS)
     store(task->state + k * task->stride + first, at.all[k] + (double)solved * now.step.all[k]);
   }
@@ -153,6 +174,13 @@ void differentiate(const Task *task, double *inverses, double *couplings)
     linearise(task, &cell, &at, &task->at_start, 0, &now);
     if (P_IS_GLOBAL)
       now.compliance[0][0] = 1 / (now.response.conductance[0][0] + now.response.storage_slope);
+    vec by_log[UNKNOWNS] = {{0}}; /* dF / d log m, which is -A u */
+    if (HAS_MOBILITY) {
+      LARGE vec A[FLUXES][FLUXES];
+      LOOP(e, FLUXES) LOOP(f, FLUXES) A[e][f] = now.inverse[e][f];
+      invert(FLUXES, G_IS_SYMMETRIC, A);
+      LOOP(e, FLUXES) by_log[e] = -dot(FLUXES, A[e], at.flux);
+    }
     LOOP(f, UNKNOWNS) {
       vec right[PRESSURES], dp[PRESSURES];
       if (f < FLUXES) inflow_from(&now, f, right);
@@ -161,15 +189,19 @@ void differentiate(const Task *task, double *inverses, double *couplings)
       LOOP(e, UNKNOWNS) {
         Lanes entry = {e < FLUXES ? dot(PRESSURES, now.response.outflow[e], dp) : dp[e - FLUXES]};
         if (e < FLUXES && f < FLUXES) entry.all += now.inverse[e][f];
+        Lanes coupling = {splat(e == f)};
+        if (HAS_MOBILITY && f < MULTIPLIERS) coupling.all += by_log[e] * cell.log_slope[f];
         LOOP(l, LANES) {
           const int64_t row = (first + l) * UNKNOWNS + e;
           inverses[row * UNKNOWNS + f] = entry.lane[l];
-          if (f < MULTIPLIERS) couplings[row * MULTIPLIERS + f] = e == f;
+          if (f < MULTIPLIERS) couplings[row * MULTIPLIERS + f] = coupling.lane[l];
         }
       }
     }
   }
 }
+
+#include "moves.h"
 
 /* weights[POINTS][stride] of the quadrature rule, and the sign of each cell's Jacobian. */
 void measure(const Task *task, double *weights, double *orientation)

@@ -104,6 +104,7 @@ INLINE void integrate_G(const Cell *cell, const State *at, double rest_speed, do
     }
     LOOP(q, POINTS) {
       Resistance here = g[q];
+      const vec dx = HAS_MOBILITY ? cell->dx[q] * cell->mobility : cell->dx[q]; /* basis is w / m */
       if (!G_IS_LINEAR)
         UNROLL(i, GDIM) {
           here.value[i] += cell->added_resistance * u[q][i];
@@ -112,7 +113,7 @@ INLINE void integrate_G(const Cell *cell, const State *at, double rest_speed, do
       UNROLL(e, BLOCK) {
         vec test[GDIM];
         UNROLL(i, GDIM) {
-          test[i] = cell->dx[q] * cell->basis[q][top + e][i];
+          test[i] = dx * cell->basis[q][top + e][i];
           sum[e] += test[i] * here.value[i];
         }
         if (G_USES_P) {
