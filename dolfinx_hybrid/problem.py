@@ -7,6 +7,8 @@ from petsc4py import PETSc
 
 from dolfinx.mesh import Mesh
 
+from dolfinx_hybrid.adjoint.inputs import Copies
+from dolfinx_hybrid.adjoint.steady import SteadyGradient
 from dolfinx_hybrid.condensation.state import State
 from dolfinx_hybrid.conditions import Condition
 from dolfinx_hybrid.fields import Fields
@@ -82,7 +84,9 @@ class HybridProblem:
         self.mesh: Mesh = mesh
         self.spaces: Spaces = Spaces(mesh, int(degree))
         self._fields = Fields(self._model.discretisation, self.spaces)
+        self._gradient = SteadyGradient(self._model, self._fields)
         self._state: State | None = None
+        self._solved_for: Copies | None = None
 
     @property
     def solver(self) -> PETSc.SNES:
@@ -108,6 +112,28 @@ class HybridProblem:
         if initial_pressure is not None:
             start = model.state_at(data, initial_pressure)
         result = model.solve(data, start)
-        self._state = result.state
+        self._state, self._solved_for = result.state, self._gradient.inputs.copy(self._solved_for)
         self._fields.update(result)
         return Solution(self._fields, result.newton_iterations, result.linear_iterations)
+
+    def gradient(self, functional: Any, controls: Any, *, rtol: float | None = None) -> list[Any]:
+        """The exact derivatives of a functional of the last solution, by one linear solve.
+
+        Collective.
+
+        Args:
+            functional: A UFL form in the solution's `u`, `p`, `multiplier` and the controls. Or a
+                function that takes the solution, and computes a number with NumPy from its
+                `outflow`, `well_pressure`, `mean_pressure` and `pressure_at`. Or a list to sum.
+            controls: Constants and Functions that the problem's laws and data hold.
+            rtol: Of the linear solve. By default the problem's.
+
+        Returns:
+            For a Constant its derivative, a float or an array. For a Function, a Function that
+            holds the derivative by each of its coefficients.
+
+        Raises:
+            ValueError: The data have changed since the last solve, or a control is not used.
+            ConvergenceError: The linear solve failed.
+        """
+        return self._gradient(functional, controls, self._solved_for, rtol)

@@ -9,7 +9,7 @@ outflow that its condition asks for, less the fluxes that arrive from the cells.
 """
 
 import enum
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -18,10 +18,12 @@ import numpy as np
 from dolfinx_hybrid.errors import on_all_ranks
 from dolfinx_hybrid.events import warn
 from dolfinx_hybrid.kernels.compiler import Compiler
+from dolfinx_hybrid.kernels.graph import Node
 from dolfinx_hybrid.kernels.kernel import Cells, Eliminated, Kernel, Point, Regularisation
 from dolfinx_hybrid.kernels.law import Law
 from dolfinx_hybrid.kernels.tables import Tables
 from dolfinx_hybrid.mesh.boundary import Facets, FacetValue
+from dolfinx_hybrid.mesh.coefficients import lower_scalar
 from dolfinx_hybrid.mesh.exchange import anywhere
 from dolfinx_hybrid.mesh.grid import Grid
 
@@ -150,6 +152,66 @@ class Contribution(NamedTuple):
     sinks: np.ndarray | None = None
 
 
+@dataclass(frozen=True, eq=False)
+class Graphs:
+    """Expressions that the equations read: on facets, or else in cells.
+
+    Attributes:
+        points: On the reference cell; by default those of the quadrature rule.
+    """
+
+    roots: Sequence[Node]
+    facets: Facets | None = None
+    points: np.ndarray | None = None
+
+    @classmethod
+    def of(cls, datum: FacetValue) -> Self:
+        """Those of one scalar on facets."""
+        return cls([lower_scalar(datum.value, datum.name)], datum.facets)
+
+
+class Weighted(NamedTuple):
+    """A sum over this rank of weights times graphs, for a gradient to differentiate by the data.
+
+    Attributes:
+        weights: For each root [point, facet or cell], or a number if the root is uniform.
+        unknowns: The values of "u" and "p" there, if the graphs hold them.
+        cells: Of graphs that are not on facets.
+    """
+
+    graphs: Graphs
+    weights: Sequence[Any]
+    unknowns: Mapping[str, Any] = {}
+    cells: np.ndarray = NOWHERE
+
+
+class Slopes(NamedTuple):
+    """The derivatives of a functional by what conditions prescribe.
+
+    Attributes:
+        multipliers: [multiplier, owned cell], by a rise that only this cell sees.
+        outflow, limit: For each slot, by `Values.outflow` and `Values.limit`.
+    """
+
+    multipliers: np.ndarray
+    outflow: np.ndarray
+    limit: np.ndarray
+
+    def on(self, facets: Facets) -> np.ndarray:
+        """[facet, multiplier], from `multipliers`."""
+        return self.multipliers[facets.columns, facets.cells[:, None]]
+
+
+def by_means(facets: Facets, slopes: np.ndarray) -> np.ndarray:
+    """The transpose of `Facets.project`: from [facet, multiplier] to [point, facet]."""
+    return facets.project(np.eye(len(facets.basis))) @ slopes.T
+
+
+def by_integrals(facets: Facets, slopes: np.ndarray) -> np.ndarray:
+    """Likewise for the integrals against the multipliers' basis."""
+    return facets.weights() * (facets.basis @ slopes.T)
+
+
 class Term:
     """One or more conditions on one mesh. Construction and `read` are collective.
 
@@ -160,11 +222,13 @@ class Term:
         fixes_level: Whether its outflow may rise with the pressure level, as `outflow_at` tells.
         drives_flow: Whether it may drive one at a uniform pressure in some other way.
         load: Its prescribed flux density, whose quadrature error may explain an imbalance.
+        graphs: All that `read` evaluates. With None, the problem has no gradient.
     """
 
     is_linear = is_symmetric = True
     has_limits = fixes_level = drives_flow = False
     load: FacetValue | None = None
+    graphs: Sequence[Graphs] | None = None
 
     def read(self) -> Values:
         """Evaluate and check its data."""
@@ -193,6 +257,10 @@ class Term:
     ) -> Contribution | None:
         """What stands in for `linearise` while the cells are not exact, given their response."""
         return None
+
+    def pull_back(self, values: Values, point: Point, slopes: Slopes) -> list[Weighted]:
+        """The transpose of `read` and `linearise`: a weight for each of `graphs`. Collective."""
+        raise NotImplementedError
 
     def advice(self, cells: Cells, point: Point) -> str | None:
         """A warning about how it was stated, given the first solution. Collective."""

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from dolfinx_hybrid.conditions.base import Context, Place
+from dolfinx_hybrid.conditions.base import Context, Graphs, Place
 from dolfinx_hybrid.kernels.calling import call_law, is_law
 from dolfinx_hybrid.kernels.graph import Node
 from dolfinx_hybrid.kernels.law import Law, Storage
@@ -37,6 +37,7 @@ class FacetLaw:
         self.data = FacetCoefficients(
             place.facets, self.law.parameters, context.compiler, self.name
         )
+        self.graphs = Graphs([self.law.R], place.facets)
         self._shape = (len(place.facets.basis), len(place.slots))
 
     def read(self) -> dict[Node, Any]:

@@ -7,6 +7,7 @@ import numpy.typing as npt
 
 from dolfinx_hybrid.conditions import base
 from dolfinx_hybrid.errors import on_all_ranks
+from dolfinx_hybrid.kernels.kernel import Point
 from dolfinx_hybrid.kernels.tables import MAX_DEGREE
 from dolfinx_hybrid.mesh.boundary import FacetValue
 from dolfinx_hybrid.mesh.grid import Grid
@@ -38,7 +39,14 @@ class _Flux(base.Term):
 
     def __init__(self, place: base.Place, load: FacetValue) -> None:
         self._place, self.load = place, load
+        self.graphs: list[base.Graphs] = [base.Graphs.of(load)]
 
     def read(self) -> base.Values:
         with on_all_ranks(self._place.facets.grid.comm):
             return base.Values(self._place.slots, outflow=self.load.integrals())
+
+    def pull_back(
+        self, values: base.Values, point: Point, slopes: base.Slopes
+    ) -> list[base.Weighted]:
+        weights = base.by_integrals(self._place.facets, slopes.outflow[values.slots])
+        return [base.Weighted(self.graphs[0], [weights])]

@@ -7,6 +7,7 @@ import numpy.typing as npt
 
 from dolfinx_hybrid.conditions import base
 from dolfinx_hybrid.errors import on_all_ranks
+from dolfinx_hybrid.kernels.kernel import Point
 from dolfinx_hybrid.kernels.lowering import as_expression
 from dolfinx_hybrid.kernels.tables import MAX_DEGREE
 from dolfinx_hybrid.mesh.exchange import anywhere
@@ -41,6 +42,7 @@ class _Pressure(base.Term):
     def __init__(self, bc: PressureBC, place: base.Place, context: base.Context) -> None:
         self._place, self._grid = place, context.grid
         self._value = context.pressure(place, bc.value)
+        self.graphs: list[base.Graphs] = [base.Graphs.of(self._value)]
         self._is_inside = anywhere(self._grid.comm, ~self._grid.is_exterior[place.facets.indices])
 
     def read(self) -> base.Values:
@@ -49,3 +51,10 @@ class _Pressure(base.Term):
         if self._is_inside:
             means = self._place.facets.mean_of_sides(means)
         return base.Values(self._place.slots, pressure=means)
+
+    def pull_back(
+        self, values: base.Values, point: Point, slopes: base.Slopes
+    ) -> list[base.Weighted]:
+        facets = self._place.facets
+        means = facets.mean_of_sides(slopes.on(facets)) if self._is_inside else slopes.on(facets)
+        return [base.Weighted(self.graphs[0], [base.by_means(facets, means)])]

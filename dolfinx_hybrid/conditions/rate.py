@@ -98,7 +98,7 @@ class Number:
 
     def __init__(self, value: Any, name: str, context: base.Context) -> None:
         roots, points = [lower_scalar(value, name)], context.tables.points
-        self._name = name
+        self._name, self.graphs = name, base.Graphs(roots)
         self._evaluate = Coefficients(context.grid, roots, points, context.compiler, name)
         if not self._evaluate.is_uniform:
             raise ValueError(f"{name} varies in space. It must be a number or Constant.")
@@ -134,6 +134,10 @@ class _Rate(base.Term):
         elif not _is_zero(bc.offset):
             self._offset = context.pressure(place, bc.offset, "offset")
         self.drives_flow = not _is_zero(bc.offset)
+        self.graphs: list[base.Graphs] = [
+            *(datum.graphs for datum in (self._total, self._limit, self._offset_law) if datum),
+            *([base.Graphs.of(self._offset)] if self._offset else []),
+        ]
 
     def read(self) -> base.Values:
         with on_all_ranks(self._comm):
@@ -158,6 +162,19 @@ class _Rate(base.Term):
         if not np.isfinite(rise).all():
             raise ConvergenceError(f"{law.name} is NaN or infinite at the pressure {p:.6g}.")
         return base.Offsets(place, rise, slopes)
+
+    def pull_back(
+        self, values: base.Values, point: Point, slopes: base.Slopes
+    ) -> list[base.Weighted]:
+        place = self._place
+        found = [base.Weighted(self._total.graphs, [slopes.outflow[values.slots].sum()])]
+        if self._limit:
+            found.append(base.Weighted(self._limit.graphs, [slopes.limit[values.slots].sum()]))
+        if self.drives_flow:
+            weights = base.by_means(place.facets, slopes.on(place.facets))
+            p = point.high[place.unknown] + point.low[place.unknown] if len(place.slots) else 0.0
+            found.append(base.Weighted(self.graphs[-1], [weights], {"p": p}))
+        return found
 
     def advice(self, cells: Cells, point: Point) -> str | None:
         """One pressure on facets at several heights drives a flow around the well for ever."""

@@ -62,7 +62,7 @@ class _Robin(base.Term):
         self._place, self._facets = place, place.facets
         factor = 1 if context.thickness is None else context.thickness
         self._law = FacetLaw(bc.outflux, "outflux", place, context, factor)
-        self.is_linear = self._law.is_affine
+        self.is_linear, self.graphs = self._law.is_affine, [self._law.graphs]
 
     def read(self) -> base.Values:
         with on_all_ranks(self._facets.grid.comm):
@@ -119,6 +119,12 @@ class _Robin(base.Term):
                 is_open &= ~(np.abs(excess) <= 0.02 * size)
         shift = np.where(np.isfinite(excess), shift, near)
         return self._tangent(values, p + shift, shift, reach, cells.matrices.shape[1])
+
+    def pull_back(
+        self, values: base.Values, point: Point, slopes: base.Slopes
+    ) -> list[base.Weighted]:
+        weights = base.by_integrals(self._facets, slopes.outflow[values.slots])
+        return [base.Weighted(self._law.graphs, [weights], {"p": self._pressures(point)})]
 
     def _pressures(self, point: Point) -> np.ndarray:
         slots = self._place.slots

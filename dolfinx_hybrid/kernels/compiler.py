@@ -5,7 +5,7 @@ import os
 import platform
 import shlex
 import sys
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -79,6 +79,23 @@ class Compiler:
         flags = self._dolfinx_options["cffi_extra_compile_args"], self._toolchain.flags
         name = digest(signature, platform.machine(), flags)
         return self._load(name, lambda: cached_folder(self._cache, name, build), create)
+
+    def form(self, form: ufl.Form, entity_maps: Sequence[Any] = ()) -> fem.Form:
+        """A DOLFINx Form, likewise."""
+
+        def compile_in(folder: Path) -> dict[str, Any]:
+            options = self._dolfinx_options | {"cache_dir": folder}
+            dolfinx.jit.ffcx_jit(MPI.COMM_SELF, form, {"scalar_type": np.float64}, options)
+            return options
+
+        def build(folder: Path) -> None:
+            self._toolchain.build_with_ffcx(lambda: compile_in(folder))
+
+        signature = ffcx.naming.compute_signature([form], sys.version)
+        flags = self._dolfinx_options["cffi_extra_compile_args"], self._toolchain.flags
+        name = digest(signature, platform.machine(), flags)
+        options = self._load(name, lambda: cached_folder(self._cache, name, build), compile_in)
+        return fem.form(form, jit_options=options, jit_comm=MPI.COMM_SELF, entity_maps=entity_maps)
 
     def _library_folder(self, source: str, toolchain: Toolchain) -> Path:
         """This toolchain's build. If it cannot build, the best other one that runs on this CPU."""

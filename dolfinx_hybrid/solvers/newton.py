@@ -12,16 +12,16 @@ enter by PETSc's hooks:
 import logging
 from contextlib import ExitStack
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NoReturn
 
 from petsc4py import PETSc
 
 import numpy as np
 
 from dolfinx_hybrid.condensation.discretisation import Discretisation
-from dolfinx_hybrid.condensation.jacobian import Jacobian
+from dolfinx_hybrid.condensation.jacobian import Jacobian, Operator
 from dolfinx_hybrid.condensation.state import State
-from dolfinx_hybrid.condensation.system import System
+from dolfinx_hybrid.condensation.system import Linearisation, System
 from dolfinx_hybrid.errors import ConvergenceError
 from dolfinx_hybrid.events import log, timed
 from dolfinx_hybrid.kernels.kernel import Solve
@@ -123,12 +123,7 @@ class Newton:
             snes.reset()  # PETSc has left its vectors locked
             self._connect()
             self._linear.recover()
-            cause = error
-            while isinstance(cause, PETSc.Error) and cause.__cause__ is not None:
-                cause = cause.__cause__  # raised in a callback, as by Ctrl-C
-            if not isinstance(cause, PETSc.Error):
-                raise cause from None
-            raise ConvergenceError(self._failure or f"PETSc stopped the solve: {cause}") from error
+            _raise_cause(error, self._failure)
         finally:
             self._end_linear_solve()
             self._is_running = False
@@ -143,6 +138,33 @@ class Newton:
         self._iterates = Iterates(
             system, replace(state, high=high), Settings(self.snes.rtol), False
         )
+
+    def assemble(self, linearisation: Linearisation, held: np.ndarray) -> Operator:
+        """Fill the Jacobian, outside a run."""
+        return self._jacobian.assemble(linearisation, held)
+
+    def solve_linear(
+        self, operator: Operator, right_side: np.ndarray, test: StoppingTest
+    ) -> tuple[np.ndarray, int]:
+        """With that Jacobian, outside a run. Returns the solution and the Krylov iterations."""
+        snes, (x, b) = self.snes, operator.matrix.createVecs()
+        b.array[:] = right_side
+        with ExitStack() as stack:
+            stack.enter_context(self._options.in_database(self._comm))
+            stack.callback(snes.setUseEW, snes.getUseEW())  # the user's tolerances are for Newton
+            stack.callback(snes.ksp.setTolerances, snes.ksp.rtol, snes.ksp.atol)
+            stack.callback(self._linear.stop_by, None)
+            snes.setUseEW(False)
+            snes.ksp.setTolerances(0, 0)
+            self._linear.stop_by(test)
+            try:
+                self._linear.prepare(operator, operator.matrix)
+                with timed("Solve"):
+                    snes.ksp.solve(b, x)
+            except BaseException as error:
+                self._linear.recover()
+                _raise_cause(error, None)
+        return x.array_r, snes.ksp.getIterationNumber()
 
     def _take_first_step(self, snes: PETSc.SNES, x: PETSc.Vec) -> None:
         if not self._is_running:
@@ -265,6 +287,15 @@ class Newton:
             'that G and R are monotone; then raise rtol or "snes_max_it", or give an '
             "initial_pressure."
         )
+
+
+def _raise_cause(error: BaseException, failure: str | None) -> NoReturn:
+    cause = error
+    while isinstance(cause, PETSc.Error) and cause.__cause__ is not None:
+        cause = cause.__cause__  # raised in a callback, as by Ctrl-C
+    if not isinstance(cause, PETSc.Error):
+        raise cause from None
+    raise ConvergenceError(failure or f"PETSc stopped the solve: {cause}") from error
 
 
 def _name(solver: Any, reason: int) -> str:

@@ -1,0 +1,146 @@
+"""The transposed condensed system, solved to the error by which Newton's method is judged."""
+
+import logging
+
+import numpy as np
+
+from dolfinx_hybrid.condensation.discretisation import Discretisation
+from dolfinx_hybrid.condensation.jacobian import Operator
+from dolfinx_hybrid.condensation.system import Linearisation
+from dolfinx_hybrid.conditions.base import Links, pairs_in_a_cell
+from dolfinx_hybrid.errors import ConvergenceError
+from dolfinx_hybrid.events import log
+from dolfinx_hybrid.kernels.kernel import DIAGONAL, FLOW, NOISE, RESIDUAL, SUMS
+from dolfinx_hybrid.mesh.exchange import anywhere, reduced
+from dolfinx_hybrid.solvers.error_norm import ErrorNorm
+from dolfinx_hybrid.solvers.linear import StoppingTest
+from dolfinx_hybrid.solvers.newton import Newton
+
+_ROUNDS = 8
+_EPSILON = np.finfo(np.float64).eps
+
+
+class TransposedSolver:
+    """Solves `A^T y = b` with the KSP of Newton's method. All methods are collective.
+
+    Args:
+        d: The discretisation.
+        newton: Owns the matrix and the preconditioner.
+        memory: How many earlier solutions to start from, as for the steps of a run.
+    """
+
+    def __init__(self, d: Discretisation, newton: Newton, memory: int = 0) -> None:
+        self._discretisation, self._newton, self._memory = d, newton, memory
+        self._earlier: list[np.ndarray] = []
+
+    def assemble(self, at: Linearisation, held: np.ndarray) -> Operator:
+        """A^T, in the place of A. PETSc cannot apply the transpose of a cycle with SOR."""
+        if not at.is_symmetric:
+            i, j = pairs_in_a_cell(self._discretisation.numbering.link_cells)
+            links = Links(at.links.rows, at.links.columns, at.links.corners[np.lexsort((i, j))])
+            at = at._replace(matrices=np.ascontiguousarray(at.matrices.swapaxes(1, 2)), links=links)
+        return self._newton.assemble(at, held)
+
+    def solve(
+        self,
+        operator: Operator,
+        diagonal: np.ndarray,
+        b: np.ndarray,
+        shares: np.ndarray,
+        rtol: float,
+    ) -> np.ndarray:
+        """The solution in each slot; it is zero in those that are no unknowns.
+
+        Args:
+            operator: From `assemble`.
+            diagonal: For each slot, the size of A's diagonal.
+            b: For each owned unknown.
+            shares: [multiplier, owned cell], what the cells' own equations put into b.
+            rtol: The jumps that may remain in the adjoint's fluxes, relative to those.
+        """
+        d = self._discretisation
+        if not anywhere(d.comm, b):
+            return np.zeros(d.numbering.size)
+        y = self._guess(operator, b)
+        residual, iterations, before = b - self._times(operator, y), 0, np.inf
+        norm = self._norm(operator, diagonal, shares, y, residual)
+        for _ in range(_ROUNDS):
+            norms = [norm]
+
+            def renew(
+                step: np.ndarray, y: np.ndarray = y, r: np.ndarray = residual, seen: list = norms
+            ) -> ErrorNorm:
+                seen.append(self._norm(operator, diagonal, shares, y + step, r))
+                return seen[-1]
+
+            if norm.error > rtol:
+                test = StoppingTest(norm, rtol, renew, may_vanish=True)
+                step, count = self._newton.solve_linear(operator, residual, test)
+                if not anywhere(d.comm, ~np.isfinite(step)):
+                    y = y + step
+                residual, iterations = b - self._times(operator, y), iterations + count
+            if len(norms) == 1 or (error := norms[-1](residual)) > 2 * rtol:
+                norm = self._norm(operator, diagonal, shares, y, residual)
+                error = norm.error
+            if error <= 2 * rtol or (error > before / 2 and norm.is_at_round_off(rtol, False)):
+                message = "Adjoint: error %.2e after %d linear iterations"
+                log(d.comm, logging.INFO, message, error, iterations)
+                self._earlier = [y, *self._earlier][: self._memory]
+                return self._in_all_slots(y)
+            before = error
+        raise ConvergenceError(
+            f"The adjoint's linear solve stopped at error {error:.2e}, where {rtol:.2e} was asked "
+            'for. Check petsc_options, or try preconditioner="direct".'
+        )
+
+    def _times(self, operator: Operator, y: np.ndarray) -> np.ndarray:
+        vector, image = operator.matrix.createVecs()
+        vector.array[:] = y
+        operator.matrix.mult(vector, image)
+        return image.array_r.copy()
+
+    def _guess(self, operator: Operator, b: np.ndarray) -> np.ndarray:
+        """Galerkin's solution in the span of the earlier ones."""
+        if not self._earlier:
+            return np.zeros(len(b))
+        comm, basis = self._discretisation.comm, np.array(self._earlier)
+        for _ in range(2):  # they are nearly parallel, and one pass leaves them so to round-off
+            gram = reduced(comm, basis @ basis.T)
+            scale = 1 / np.sqrt(gram.diagonal() + 1e-300)
+            sizes, directions = np.linalg.eigh(gram * scale * scale[:, None])
+            basis = (directions * scale[:, None])[:, sizes > 1e-15].T @ basis
+        images = np.array([*(self._times(operator, y) for y in basis), b])
+        products = reduced(comm, basis @ images.T)
+        scale = 1 / np.sqrt(np.abs(products.diagonal()) + 1e-300)
+        matrix, right_side = products[:, :-1] * scale * scale[:, None], products[:, -1] * scale
+        return (np.linalg.lstsq(matrix, right_side)[0] * scale) @ basis
+
+    def _in_all_slots(self, y: np.ndarray) -> np.ndarray:
+        numbering = self._discretisation.numbering
+        values = np.zeros(numbering.size)
+        values[: numbering.num_owned] = y
+        numbering.exchange.update_ghosts(values)
+        values[numbering.tied] = values[numbering.leaders]
+        return values
+
+    def _norm(
+        self,
+        operator: Operator,
+        diagonal: np.ndarray,
+        shares: np.ndarray,
+        y: np.ndarray,
+        residual: np.ndarray,
+    ) -> ErrorNorm:
+        """The error of a residual, relative to the adjoint's fluxes at y."""
+        d, numbering = self._discretisation, self._discretisation.numbering
+        dofs, sums = numbering.cell_dofs[: d.grid.num_cells], np.zeros((numbering.size, SUMS))
+        if anywhere(d.comm, y):
+            values = self._in_all_slots(y)
+            fluxes = np.einsum("cij,cj->ci", operator.cells, values.take(dofs))
+            fluxes[:, : len(shares)] -= shares.T
+            flow = np.bincount(dofs.ravel(), np.abs(fluxes).ravel(), numbering.size).astype(float)
+            numbering.exchange.gather(flow)
+            sums[:, FLOW], sums[:, NOISE] = flow, _EPSILON * diagonal * np.abs(values)
+        sums[:, DIAGONAL], sums[: len(y), RESIDUAL] = diagonal, residual
+        sums[: len(y), FLOW] += np.abs(residual) * (not anywhere(d.comm, y))
+        return ErrorNorm(d, sums)
