@@ -6,7 +6,7 @@ from dolfinx_hybrid import versions as _versions  # noqa: F401  (it must run bef
 
 # isort: split
 from dolfinx_hybrid import gas, io, laws, multigrid, nonconforming
-from dolfinx_hybrid.conditions import FluxBC, PressureBC, RateBC, RobinBC, SeepageBC
+from dolfinx_hybrid.conditions import FluxBC, PressureBC, RateBC, RobinBC, SeepageBC, Well
 from dolfinx_hybrid.errors import ConvergenceError, IllPosedError
 from dolfinx_hybrid.problem import HybridProblem
 from dolfinx_hybrid.solution import Solution
@@ -24,6 +24,7 @@ __all__ = [
     "SeepageBC",
     "Solution",
     "Transient",
+    "Well",
     "gas",
     "io",
     "laws",

@@ -10,6 +10,7 @@ from dolfinx import fem
 
 from dolfinx_hybrid.condensation.numbering import NO_CONDITION
 from dolfinx_hybrid.conditions import Condition
+from dolfinx_hybrid.conditions.well import Inflow, Well, Wells
 from dolfinx_hybrid.errors import on_all_ranks
 from dolfinx_hybrid.fields import Fields
 from dolfinx_hybrid.mesh.boundary import Facets, FacetValue
@@ -90,6 +91,18 @@ class Solution:
                 "no facet. For the mean over facets, use mean_pressure."
             )
         return pressure
+
+    def perforations(self, well: Condition) -> Inflow:
+        """Each cell that a `Well` runs through, in order from its first point. Collective.
+
+        Returns:
+            `points` [perforation, axis], `lengths` and `rates`, the same on all ranks.
+        """
+        index = self._index(well)
+        if not isinstance(well, Well):
+            raise TypeError(f"Only a Well has perforations, and not a {type(well).__name__}.")
+        (term,) = (term for term in self._fields.discretisation.terms if isinstance(term, Wells))
+        return term.inflow(index, self._fields.result.sinks)
 
     def _index(self, bc: Condition) -> int:
         for index, known in enumerate(self._fields.discretisation.bcs):

@@ -6,5 +6,6 @@ from dolfinx_hybrid.conditions.pressure import PressureBC
 from dolfinx_hybrid.conditions.rate import RateBC
 from dolfinx_hybrid.conditions.robin import RobinBC
 from dolfinx_hybrid.conditions.seepage import SeepageBC
+from dolfinx_hybrid.conditions.well import Well
 
-__all__ = ["Condition", "FluxBC", "PressureBC", "RateBC", "RobinBC", "SeepageBC"]
+__all__ = ["Condition", "FluxBC", "PressureBC", "RateBC", "RobinBC", "SeepageBC", "Well"]

@@ -118,6 +118,11 @@ class Law:
     def _at(self, roots: list[Node], u: Any, p: Any, parameters: Mapping[Node, Any]) -> list[Any]:
         return evaluate(roots, {**parameters, **dict(zip(self._u, u, strict=True)), self._p: p})
 
+    def linearised(self, u: Any, p: Any, parameters: Mapping[Node, Any]) -> tuple[list[Any], ...]:
+        """The components of G, of dG/du by rows, and of dG/dp, for the components of u."""
+        values = self._at([*self.G, *self.dG_du, *self.dG_dp], u, p, parameters)
+        return values[: self.dim], values[self.dim : -self.dim], values[-self.dim :]
+
     def resistance(self, speed: float, p: Any, parameters: Mapping[Node, Any]) -> Any:
         """The mean diagonal entry of dG/du for a flow at this speed."""
         oblique = np.arange(2.0, self.dim + 2)

@@ -1,5 +1,7 @@
 """The mesh as flat arrays over this rank's own cells and their facets."""
 
+from functools import cached_property
+
 from mpi4py import MPI
 from petsc4py import PETSc
 
@@ -47,6 +49,13 @@ class Grid:
         self.facet_exchange = Exchange(self.comm, facets.size_local, facets.ghosts)
         self._facet_cells = topology.connectivity(dim - 1, dim)
         self.is_exterior = self.marked(dmesh.exterior_facet_indices(topology), "facets")
+
+    @cached_property
+    def boxes(self) -> np.ndarray:
+        """[least or greatest, 3, owned cell], the bounds of each cell's nodes on first use."""
+        nodes = np.ascontiguousarray(self.cell_nodes[: self.num_cells].T)
+        by_axis = (np.ascontiguousarray(x).take(nodes) for x in self.mesh.geometry.x.T)
+        return np.stack([[x.min(axis=0), x.max(axis=0)] for x in by_axis], axis=1)
 
     def marked(self, facets: npt.ArrayLike, name: str) -> np.ndarray:
         """Whether any rank names each facet. Collective."""

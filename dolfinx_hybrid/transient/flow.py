@@ -13,6 +13,7 @@ from dolfinx.mesh import Mesh
 from tqdm import tqdm
 
 from dolfinx_hybrid.conditions import Condition
+from dolfinx_hybrid.conditions.well import Inflow, Well
 from dolfinx_hybrid.transient import restart
 from dolfinx_hybrid.transient.arguments import number, positive
 from dolfinx_hybrid.transient.control import Controller, same_time, stops
@@ -98,6 +99,10 @@ class Transient:
         """The pressure of a well among `bcs`. For a `RateBC`, its facets will do."""
         equations = self._equations
         return float(equations.shown(equations.solution.well_pressure(equations.find_well(well))))
+
+    def perforations(self, well: Well) -> Inflow:
+        """The `points`, `lengths` and `rates` of a `Well`, cell by cell along its path."""
+        return self._equations.solution.perforations(self._equations.own_condition(well))
 
     def pressure_at(self, points: npt.ArrayLike) -> np.ndarray:
         """The reconstructed pressure at points [point, axis], the same on all ranks."""

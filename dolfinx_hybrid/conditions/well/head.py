@@ -1,0 +1,87 @@
+"""The weight of the fluid in the bores, which is at rest: `dp = -G(0, p) . dx`.
+
+It is summed from the centre of one perforated cell to the path, and on to the centre of the next,
+with each cell's own G and pressure. That is how the discrete equations hold a fluid at rest, so a
+shut well beside one moves nothing.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dolfinx_hybrid.conditions.well.anisotropy import PRESSURES
+from dolfinx_hybrid.conditions.well.perforations import Perforations
+from dolfinx_hybrid.kernels.law import Law
+from dolfinx_hybrid.mesh.paths import along
+
+
+class Column(NamedTuple):
+    """The bores of some wells, perforation by perforation.
+
+    Attributes:
+        legs: [3, axis, perforation], from the cell's centre to where the path comes in, to where it
+            leaves, and to the well's mean point.
+        anchors: For each perforation, the one of its well that is nearest to the mean height.
+        parameters: The law's.
+    """
+
+    legs: np.ndarray
+    anchors: np.ndarray
+    parameters: dict
+
+
+def legs(perforations: Perforations) -> np.ndarray:
+    """Those of `Column`, for all wells."""
+    _, wells, lengths, distances, points, _, _, centres, *_ = perforations
+    entries, exits = points.copy(), points.copy()
+    for well, path in enumerate(perforations.paths):
+        own = perforations.of(well)
+        s, length = distances[own], lengths[own]
+        between = along(path, s[:-1] + np.diff(s) * length[:-1] / (length[:-1] + length[1:]))[0]
+        exits[own][:-1] = entries[own][1:] = between
+    return (np.array([entries, exits, perforations.mean(points)[wells]]) - centres).swapaxes(1, 2)
+
+
+def anchors(law: Law, parameters: dict, wells: np.ndarray, legs: np.ndarray) -> np.ndarray | None:
+    """Those of `Column`, or None if there is no body force."""
+    for p in PRESSURES:
+        force, _ = _at_rest(law, parameters, np.full(len(wells), p))
+        if np.isfinite(force).all() and force.any():
+            order = np.lexsort((np.abs((force * legs[2, : law.dim]).sum(axis=0)), wells))
+            return order[np.searchsorted(wells, wells)]
+    return None
+
+
+def head(law: Law, column: Column, pressure: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """How far each perforation's pressure lies above this one of its well, and the slope of that.
+
+    They are NaN if the fluid has no state of rest.
+    """
+
+    def summed(force: np.ndarray) -> np.ndarray:
+        to_entry, to_exit, to_mean = (column.legs[:, : law.dim] * force).sum(axis=1)
+        rise = np.cumsum(to_entry - to_exit) + to_exit
+        return rise + (to_mean - rise)[column.anchors]
+
+    rise, slope = np.zeros((2, len(pressure)))
+    for _ in range(200):  # Picard's iteration, which gains two digits a turn in 100 m of gas
+        force, by_p = _at_rest(law, column.parameters, pressure + rise)
+        last, rise, slope = (rise, slope), summed(force), summed(by_p * (1 + slope))
+        changes = zip(last, (rise, slope), strict=True)
+        if not law.depends_on_p or not any(
+            np.abs(new - old).max() > 1e-13 * np.abs(new).max() for old, new in changes
+        ):
+            return rise, slope
+    return rise * np.nan, slope
+
+
+def _at_rest(law: Law, parameters: dict, p: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """[axis, perforation]: G and dG/dp without flow, as a mean of two limits: G may be 0 / 0."""
+    u = np.full((law.dim, 1, 1), 1e-60) * [[1], [-1]]
+    G, _, by_p = law.linearised(u, p, parameters)
+
+    def mean(components: list[Any]) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            return np.mean([np.broadcast_to(c, (2, len(p))) for c in components], axis=1)
+
+    return mean(G), mean(by_p)

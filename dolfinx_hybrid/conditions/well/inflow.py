@@ -1,0 +1,130 @@
+"""Solves each perforation's equation for its rate, and eliminates the rate.
+
+The equation is `p_cell(multipliers, source - rates) - p_bore - drop(rate, p_bore) = 0`. Wells that
+share a cell are coupled through its pressure.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from dolfinx_hybrid.conditions.base import Contribution, Links, pairs_in_a_cell
+from dolfinx_hybrid.conditions.well.radial import Drop
+from dolfinx_hybrid.kernels.kernel import DIAGONAL, FLOW, NOISE, RESIDUAL, SUMS
+
+_MAX_TRIALS = 200
+_TOLERANCE = 1e-7  # of the last Newton step, after which only round-off is left
+
+
+class Response(NamedTuple):
+    """The perforated cells, solved for some sinks.
+
+    Attributes:
+        pressures, compliance: Each cell's pressure, and its slope by the source.
+        shares: [cell, column], how a unit source lowers the residuals of the cell's unknowns.
+        weights: [cell, column], the slopes of the pressure by those unknowns.
+    """
+
+    pressures: np.ndarray
+    compliance: np.ndarray
+    shares: np.ndarray
+    weights: np.ndarray
+
+
+class Solved(NamedTuple):
+    """The rates, and the linearisation at them. `failed` marks the links that have none."""
+
+    rates: np.ndarray
+    response: Response
+    drop: Drop
+    failed: np.ndarray
+
+
+def solve(
+    respond: Callable[[np.ndarray], Response],
+    drop_at: Callable[[np.ndarray], Drop],
+    cells: np.ndarray,
+    bore: np.ndarray,
+    rates: np.ndarray,
+    is_linear: bool,
+) -> Solved:
+    """By Newton's method, in which each cell halves its step until its residual falls.
+
+    Args:
+        respond: Takes each cell's sink. Its pressures are NaN where it fails.
+        drop_at: Takes the rates.
+        cells: For each link, its place among the perforated cells.
+        bore: For each link, the pressure in the bore.
+        rates: To start from.
+        is_linear: Whether one step is exact.
+    """
+
+    def by_cell(values: np.ndarray) -> np.ndarray:
+        return np.bincount(cells, values)[cells]
+
+    base, step, best = np.zeros(len(cells)), rates, np.full(len(cells), np.inf)
+    for _ in range(_MAX_TRIALS):
+        rates = base + step
+        response, drop = respond(np.bincount(cells, rates)), drop_at(rates)
+        with np.errstate(all="ignore"):
+            p, compliance = response.pressures[cells], response.compliance[cells]
+            residual = (p - bore) - drop.value
+            own = 1 / drop.by_rate
+            others = by_cell(own) - own
+            pull = residual * others - (by_cell(own * residual) - own * residual)
+            newton = own * (residual + compliance * pull) / (1 + compliance * (own + others))
+            size = by_cell(np.where(np.isfinite(newton) & (own > 0), np.abs(residual), np.nan))
+            is_small = np.abs(newton) <= _TOLERANCE * np.abs(rates)
+            is_done = np.isfinite(size) & (is_linear | is_small | (size <= 4 * _noise(p, drop)))
+        if is_done.all():
+            return Solved(rates + newton, response, drop, ~is_done)
+        is_taken = (size < (1 - 1e-2) * best) | (by_cell(~is_done) == 0)
+        is_taken |= (size < best) & (np.sign(newton) == np.sign(step))
+        base, best = np.where(is_taken, rates, base), np.where(is_taken, size, best)
+        step = np.where(is_taken, newton, step / 2)
+    return Solved(rates, response, drop, ~is_done)
+
+
+def _noise(pressures: np.ndarray, drop: Drop) -> np.ndarray:
+    return np.finfo(float).eps * np.abs(pressures) + drop.noise
+
+
+def condense(
+    solved: Solved,
+    cells: np.ndarray,
+    owned: np.ndarray,
+    slots: np.ndarray,
+    wells: np.ndarray,
+    slopes: np.ndarray,
+) -> Contribution:
+    """The wells' share of the global residual and Jacobian.
+
+    Args:
+        solved: From `solve`.
+        cells: As for `solve`.
+        owned: The number of each perforated cell on this rank.
+        slots: [cell, column], of their unknowns.
+        wells: For each link, the slot of its well.
+        slopes: For each link, that of the head by the well's pressure.
+    """
+    rates, (pressures, compliance, shares, weights), drop, _ = solved
+    # In a cell, the equations' Jacobian in the rates is -(diag(by_rate) + compliance).
+    own, by_well = 1 / drop.by_rate, (1 + slopes) * (1 + drop.by_pressure)
+    total, compliance = np.bincount(cells, own)[cells], compliance[cells]
+    index = own / (1 + compliance * total)
+    i, j = pairs_in_a_cell(cells)
+    coupling = np.where(i == j, 1 + compliance[i] * (total - own)[i], -compliance[i] * own[j])
+    corners = index[i] * coupling * by_well[j]
+    columns, rows = -shares[cells] * (index * by_well)[:, None], -weights[cells] * index[:, None]
+    matrices = np.bincount(cells, index)[:, None, None] * shares[:, :, None] * weights[:, None]
+
+    noise = index * _noise(pressures[cells], drop)
+    at_wells, at_cells = np.zeros((len(rates), SUMS)), np.zeros((*slots.shape, SUMS))
+    at_wells[:, RESIDUAL], at_wells[:, FLOW] = -rates, np.abs(rates)
+    at_wells[:, DIAGONAL], at_wells[:, NOISE] = np.abs(corners[i == j]), noise
+    at_cells[..., DIAGONAL] = np.abs(np.einsum("cii->ci", matrices))
+    at_cells[..., NOISE] = np.abs(shares) * np.bincount(cells, noise)[:, None]
+    sums = np.vstack([at_wells, at_cells.reshape(-1, SUMS)])
+    links = Links(columns, rows, corners)
+    return Contribution(np.append(wells, slots), sums, owned, matrices, links, rates)
