@@ -75,7 +75,7 @@ def reservoir(layers: int = 8, **options: Any) -> dict:
     rate = fem.Constant(msh, 1.5737)
     well = dh.Well([(x, y, 0), (x, y, corners[0][2])], 0.1, rate=rate, pressure=120 * bar)
     initial = fem.Function(fem.functionspace(msh, ("DG", 0)))
-    initial.interpolate(lambda x: 200 * bar - float(gas.density(200 * bar)) * g * x[2])
+    initial.interpolate(lambda x: 200 * bar - gas.density(200 * bar) * g * x[2])
     flow = dh.gas.GasFlow(
         msh, gas, rock, initial_pressure=initial, gravity=(0, 0, -g), bcs=[well], **options
     )

@@ -142,6 +142,8 @@ def test_what_cannot_work_is_refused():
         dh.Well((0, 0), 0.1)
     with pytest.raises(ValueError, match=r"Well\) needs degree=1"):
         dh.HybridProblem(msh, G, bcs=bcs, degree=2)
+    with pytest.raises(ValueError, match="combined with mobility"):
+        dh.HybridProblem(msh, G, bcs=bcs, mobility=ufl.exp)
     with pytest.raises(ValueError, match="linear part of G"):
         dh.HybridProblem(msh, dh.laws.power_law(3.5), bcs=bcs).solve()
     surface = from_arrays("triangle", [[0, 1, 2]], np.eye(3))

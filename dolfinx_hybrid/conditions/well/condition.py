@@ -73,6 +73,11 @@ class Well(base.Condition):
         cls, bcs: Sequence[tuple[Self, base.Place]], context: base.Context
     ) -> list[base.Term]:
         grid, places = context.grid, [place for _, place in bcs]
+        if context.law.has_mobility:
+            raise ValueError(
+                f"{places[0].name} cannot be combined with mobility. Write the mobility into G, as "
+                "G(u / mobility(p), p), or mesh the bore and give it a RateBC."
+            )
         lines = [as_path(well.path, grid.mesh.geometry.dim, place.name) for well, place in bcs]
         numbers = [
             (

@@ -145,7 +145,7 @@ class Wells(base.Term):
             lambda i: (
                 f"has the skin {skin[i]:g}, which widens the bore beyond the equivalent "
                 f"radius {equivalent[i]:.3g} of the cell at {self._near(i)}. There the skin must "
-                f"exceed {least[i]:.3g}. Use larger cells, or raise the permeability around the well."
+                f"exceed {least[i]:.3g}. Use larger cells, or more permeable ones at the well."
             ),
         )
 
