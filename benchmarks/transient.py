@@ -3,7 +3,7 @@
 Prints a line of JSON for each run. DOLFINX_HYBRID_DATA must name the folder with the field.
 
     python benchmarks/transient.py layers 1 36 50 85    # the work of `run`, and its error
-    python benchmarks/transient.py gases 1              # an ideal gas against methane
+    python benchmarks/transient.py gases 1              # ideal gas; methane; methane by a law in P
 """
 
 import argparse
@@ -23,7 +23,17 @@ IDEAL, START, MILLIDARCY = dh.gas.IdealGas(0.016, 2e-5, 350), 200e5, 9.869e-16
 TIMES = np.array([hour, day, 30 * day, 30 * day + hour, 31 * day, 40 * day])
 
 
-def well_test(layer: int, gas: Any = IDEAL, **options: Any) -> dict:
+def flow_in_pressure(msh: mesh.Mesh, gas: Any, rock: dh.gas.Rock, **options: Any) -> dh.Transient:
+    """What `GasFlow` solves for a real gas, but with P itself as the unknown."""
+
+    def G(u: Any, P: Any) -> Any:
+        alpha = ufl.as_vector([gas.viscosity(P) / k for k in rock.permeability])
+        return dh.laws.forchheimer(alpha, rock.forchheimer)(u, P) / gas.density(P)
+
+    return dh.Transient(msh, G, lambda P: rock.porosity * gas.density(P), **options)
+
+
+def well_test(layer: int, gas: Any = IDEAL, create: Any = dh.gas.GasFlow, **options: Any) -> dict:
     """The well's pressure at TIMES, and the work of `run` with these options."""
     msh = problems.spe10_mesh("hexahedron", (60, 220, 1))
     msh.geometry.x[:] *= foot
@@ -32,13 +42,15 @@ def well_test(layer: int, gas: Any = IDEAL, **options: Any) -> dict:
         dh.io.grid_to_cells(msh, field[n][layer - 1 : layer], axes="zyx")
         for n in ("kx", "ky", "kz")
     ]
-    rate = fem.Constant(msh, 0.005)
+    # In kg/s. A well in shale cannot deliver as much.
+    drawn = 0.005 * min(1.0, float(field["kx"][layer - 1, 0, 0]))
+    rate = fem.Constant(msh, drawn)
     facet = mesh.locate_entities_boundary(msh, 2, lambda x: (x[0] < 1e-6) & (x[1] < 3.1))
     rock, well = dh.gas.Rock(MILLIDARCY * ufl.as_vector(k), 0.2, 1e9), dh.RateBC(rate, facet)
-    flow = dh.gas.GasFlow(msh, gas, rock, initial_pressure=START, bcs=[well])
+    flow = create(msh, gas, rock, initial_pressure=START, bcs=[well])
     steps, pressures, began = [], [], time.perf_counter()
     for stop in TIMES:
-        rate.value = 0.005 * (stop <= 30 * day)
+        rate.value = drawn * (stop <= 30 * day)
         steps += flow.run(stop, **options)
         pressures.append(flow.well_pressure(well))
     return {
@@ -59,9 +71,10 @@ def layers(layer: int) -> list[dict]:
 
 
 def gases(layer: int) -> list[dict]:
-    """The same run with an ideal and a real gas."""
-    choices = {"ideal": IDEAL, "real": dh.gas.RealGas("Methane", 350)}
-    return [{"gas": name} | well_test(layer, gas) for name, gas in choices.items()]
+    """The same run with an ideal gas, and with a real one in two unknowns."""
+    real = dh.gas.RealGas("Methane", 350)
+    choices = {"ideal": (IDEAL,), "real": (real,), "real, in P": (real, flow_in_pressure)}
+    return [{"gas": name} | well_test(layer, *choice) for name, choice in choices.items()]
 
 
 if __name__ == "__main__":

@@ -88,9 +88,10 @@ class Bounds:
                 break
             more = mass_at(equations.to_unknown(sealed + 1e-4 * scale)).sum(axis=0)
             sealed = sealed + 1e-4 * scale * (wanted - mass) / (more - mass)
+        bounded = before
         if self._carried and self._carried[0] is attempt.start.mass:
-            sealed = sealed + np.clip(before, *self._carried[1:]) - before
-        given = [sealed]
+            bounded = np.clip(before, *self._carried[1:])
+        given = [bounded, bounded + (sealed - before)]
         for place in equations.discretisation.places:
             slots = equations.slots_of(place)[0]
             given += [equations.to_pressure(s.level.state.high[slots]) for s in attempt.stages]

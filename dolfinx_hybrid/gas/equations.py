@@ -80,6 +80,12 @@ class GasEquations(Equations):
         """Also refuse a pressure at which the gas's model does not hold."""
         level = super().initial_level(time, pressure)
         self._check_range(level.state.pressures, None, "in initial_pressure", ValueError)
+        slips = (self.values["klinkenberg"] > 0).any(axis=0)
+        if self.total(slips & (level.state.mean_pressures <= 0)):
+            raise ValueError(
+                "With klinkenberg, the permeability is infinite where initial_pressure is zero. "
+                "Start from a small pressure there, such as klinkenberg / 10000."
+            )
         return level
 
     def project(self, data: Data, pressure: Any) -> np.ndarray:

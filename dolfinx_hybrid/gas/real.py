@@ -11,6 +11,7 @@ from dolfinx_hybrid.kernels.tabulated import Table
 from dolfinx_hybrid.transient.arguments import positive
 
 _ROWS = 200  # a shorter table is refined to about this many
+_EVEN_ROWS, _EVEN_ERROR = 400, 1e-5
 _SLACK = 1e-6  # a pressure this near to the end of the table counts as inside
 
 
@@ -87,6 +88,7 @@ class RealGas:
         steepest = 3 * np.minimum(secants[:-1], secants[1:])
         density = Table(roots, rho, np.minimum(self.density.slope(x) / slopes, steepest))
         inertia = Table(roots, 2 / (c * mu), -2 / (c * mu**2) * self.viscosity.slope(x) / slopes)
+        pressure_of, density, inertia = map(_evenly_spaced, (pressure_of, density, inertia))
 
         def pressure(p: Any) -> Any:
             result = pressure_of(root := signed_root(p))
@@ -115,3 +117,10 @@ class RealGas:
             message = f"the table of {self._name} reaches from {first:.6g} to {last:.6g} Pa only"
             return highest > last * (1 + _SLACK), f"{message}. Give RealGas.from_table a wider one"
         return None
+
+
+def _evenly_spaced(table: Table) -> Table:
+    """The kernel finds such rows without a search. Near a critical point they are too coarse."""
+    x = np.linspace(table.x[0], table.x[-1], _EVEN_ROWS)
+    even = Table(x, table(x), table.slope(x))
+    return even if np.allclose(even(table.x), table.y, rtol=_EVEN_ERROR, atol=0) else table

@@ -154,12 +154,10 @@ class Controller:
         """
         stage, known = attempt.stages[0], attempt.known_mass.sum(axis=0)
         old = self._with_range_of(attempt, old)
-        span = old.highest - old.lowest
-        slack = _NEGLIGIBLE * allowed_error(stage, old.lowest, old.highest, self._tolerance)
-        least = stage.mass_at(0.0 if self._equations.has_vacuum else old.lowest - 3 * span).sum(
-            axis=0
-        )
-        most = stage.mass_at(old.highest + 3 * span).sum(axis=0)
+        reach, share = 3 * (old.highest - old.lowest), min(_NEGLIGIBLE * self._tolerance, 1e-3)
+        ends = 0.0 if self._equations.has_vacuum else old.lowest - reach, old.highest + reach
+        least, most = (stage.mass_at(p).sum(axis=0) for p in ends)
+        slack = allowed_error(stage, old.lowest, old.highest, share)
         is_low = (known < least - slack) & (stage.level.cell_mass >= least)
         return anywhere(self._equations.comm, is_low | (known > most + slack))
 

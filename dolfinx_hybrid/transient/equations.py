@@ -34,6 +34,7 @@ class Equations:
 
     Attributes:
         bcs: As the user gave them.
+        has_vacuum: Whether the storage is infinitely steep at p = 0, as that of a gas is.
         solution: Shows the level last passed to `show`.
         references: DG0 Functions that were made from the initial state, and so are saved with it.
     """
@@ -106,8 +107,11 @@ class Equations:
         """At rest, with the cells' pressures nearest to this one."""
         law, state = self.discretisation.law, self.at_rest(self.project(self.read(), pressure))
         self.initial_data = data = self.read()  # with the `references` that `project` has set
-        slopes = storage_slope(law, data, np.zeros_like(state.pressures))
-        self.has_vacuum = anywhere(self.comm, ~np.isfinite(slopes))
+        near, nearer = (
+            storage_slope(law, data, np.full_like(state.pressures, p)).sum(axis=0)
+            for p in (1e-100, 1e-200)
+        )
+        self.has_vacuum = anywhere(self.comm, nearer > 2 * near)
         mass = stored(law, data, state.pressures)
         if anywhere(self.comm, ~np.isfinite(mass)):
             raise ValueError(
@@ -151,6 +155,8 @@ class Equations:
         result = self.model.solve(replace(data, source=data.source + known / length), guess, rtol)
 
         def mass_at(p: Any) -> np.ndarray:
+            if np.ndim(p) == 0:
+                return factor * mass_data.moments(law.stored(np.float64(p), mass_data.parameters))
             return factor * stored(law, mass_data, np.broadcast_to(p, known.shape))
 
         result = replace(result, data=self.initial_data, system=None)  # levels are kept for long

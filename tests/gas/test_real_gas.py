@@ -101,6 +101,13 @@ def test_klinkenberg_core(is_tabulated):
     assert 50 * flow.outflow(side(msh, 0, 1)) == pytest.approx(exact, rel=1e-4)
 
 
+def test_slip_needs_some_gas():
+    with pytest.raises(ValueError, match=r"klinkenberg.* initial_pressure is zero"):
+        GasFlow(
+            strip("triangle", 2), METHANE, Rock(K, POROSITY, klinkenberg=1e5), initial_pressure=0
+        )
+
+
 def test_compressible_pores_and_their_checkpoint(shared_path):
     msh, rock = unit_mesh("triangle", 2), Rock(K, POROSITY, compressibility=1e-8)
     flow, resumed = (

@@ -262,6 +262,18 @@ def test_the_dt_in_the_warning_is_safe(cell, face):
             assert excess(flow) < 1e-12
 
 
+def test_a_long_step_into_vacuum_leaves_no_negative_mass():
+    """A second-order step would end a fifth of the drop below vacuum."""
+    msh = strip("quadrilateral", 4)
+    face = fem.Constant(msh, P0)
+    flow = kidder(msh, face)
+    flow.run(100 / D)
+    face.value, masses = 0.0, []
+    steps = flow.run(200 / D, tolerance=10, on_step=lambda _: masses.append(flow.mass()))
+    assert steps[0].dt > 10 / D
+    assert 0 < min(masses) < 0.05 * flow.ledger.initial
+
+
 def test_run_warns_only_of_an_overshoot_that_is_asked_for():
     """The front needs 0.01 / D to cross a cell, and the run passes through that time anyway."""
     msh, excess = unit_mesh("quadrilateral", 4), []
