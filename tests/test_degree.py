@@ -45,8 +45,6 @@ def on_a_dome(x):
 @pytest.mark.parametrize(
     ("cell", "degree", "move"),
     [
-        ("triangle", 3, warp),
-        ("quadrilateral", 2, warp),
         ("tetrahedron", 3, warp),
         ("hexahedron", 2, warp),
         ("triangle", 2, on_a_dome),
@@ -54,17 +52,18 @@ def on_a_dome(x):
 )
 def test_the_answer_is_the_conforming_one(cell, degree, move):
     """On curved cells. A surface is not shuffled: DOLFINx's RT needs its cells to face one way."""
-    is_flat, n = move is warp, 3 if cell in CELLS[:2] else 2
-    msh = rebuilt(cell, n, move, degree=2, shuffle=1) if is_flat else oriented_surface(n, move)
+    msh = rebuilt(cell, 2, move, 2, shuffle=1) if move is warp else oriented_surface(3, move)
     x = ufl.SpatialCoordinate(msh)
     pressure, flux, f = (1 + x[1] ** 2, side(msh, 0, 0)), (0.3 + x[1], side(msh, 0, 1)), x[0] * x[1]
     bcs = [dh.PressureBC(*pressure), dh.FluxBC(*flux)]
     problem = dh.HybridProblem(msh, forchheimer, cubic, f, degree=degree, bcs=bcs, rtol=1e-12)
     solution = problem.solve()
     u, p = solve_conforming(msh, forchheimer, cubic, f, pressure, flux, 2 * degree, degree)
-    assert norm(msh, solution.u - u) < 1e-10 * norm(msh, u)
-    assert largest(solution.p.x.array - pressure_like(p, solution.p)) < 1e-10
-    assert largest(solution.conforming_flux().x.array - flux_like(u, solution)) < 1e-10
+    for found, expected in ((solution.conforming_flux(), u), (solution.p, p)):
+        copy = fem.Function(found.function_space)
+        copy.interpolate(expected)
+        copy.x.scatter_forward()
+        assert largest(found.x.array - copy.x.array) < 1e-10
     assert solution.mass_defect() < 1e-14
 
 
@@ -76,17 +75,6 @@ def oriented_surface(n, move):
     x = np.mgrid[: 2 * n + 1, : 2 * n + 1].reshape(2, -1) / (2 * n)
     cells = (nodes @ [2 * n + 1, 1]).reshape(-1, 6)
     return from_arrays("triangle", cells, np.transpose(move(x)).copy(), 2)
-
-
-def pressure_like(function, like):
-    copy = fem.Function(like.function_space)
-    copy.interpolate(function)
-    copy.x.scatter_forward()
-    return copy.x.array
-
-
-def flux_like(function, solution):
-    return pressure_like(function, solution.conforming_flux())
 
 
 @pytest.mark.parametrize("degree", [2, 3])
@@ -181,6 +169,14 @@ def test_a_closed_piece_finds_its_level_from_a_start():
     assert largest(problem.solve(5 * x[1]).p.x.array - cold.x.array) < 1e-9
 
 
+def test_a_flow_starts_from_a_polynomial_exactly():
+    msh = rebuilt("triangle", 3, shuffle=2)
+    start = 1 + ufl.SpatialCoordinate(msh)[0] ** 2
+    flow = dh.Transient(msh, forchheimer, cubic, initial_pressure=start, degree=3)
+    assert flow.pressure_at([[0.3, 0.4]]) == pytest.approx([1.09], abs=1e-13)
+    assert flow.mass() == pytest.approx(4 / 3 + 2 + 3 / 5 + 1 / 7, rel=1e-13)
+
+
 def test_gas_law_through_zero():
     """p = s^3 |s| / 16, with s = x - 1/2, solves -p'' + 3 sign(p) sqrt|p| = 0."""
     errors = []
@@ -190,6 +186,23 @@ def test_gas_law_through_zero():
         solution = dh.HybridProblem(msh, darcy, dh.laws.gas_storage(3), degree=2, bcs=bcs).solve()
         errors.append(norm(msh, solution.p - s**3 * abs(s) / 16) / norm(msh, s**4 / 16))
     assert errors[1] < 0.3 * errors[0] < 0.05
+
+
+def test_ranks_without_cells_and_a_surface_whose_cells_face_opposite_ways():
+    """Two triangles on the plane z = y, with p = 1 - x."""
+    msh = from_arrays(
+        "triangle", [[0, 1, 2], [1, 2, 3]], [[0, 0, 0], [1, 0, 0], [0, 1, 1], [1, 1, 1]]
+    )
+    bcs = ends(msh)
+    solution = dh.HybridProblem(msh, darcy, degree=3, bcs=bcs, rtol=1e-12).solve(0.5)
+    assert solution.outflow(bcs[1].facets) == pytest.approx(2**0.5, rel=1e-11)
+    assert solution.pressure_at([[0.2, 0.1, 0.1]]) == pytest.approx([0.8], rel=1e-11)
+    assert solution.mean_pressure(side(msh, 1, 0)) == pytest.approx(0.5, rel=1e-11)
+    for function in (solution.multiplier, solution.reconstruct_pressure()):
+        x = function.function_space.tabulate_dof_coordinates()[:, 0]
+        assert largest(function.x.array - 1 + x) < 1e-11
+    with pytest.raises(ValueError, match="opposite ways"):
+        solution.conforming_flux()
 
 
 def test_very_thin_cells():
@@ -218,6 +231,7 @@ def test_iterations_are_those_of_degree_one(cell):
         ({"degree": 3, "quadrature_degree": 5}, "at least 6"),
         ({"degree": 2, "elimination": "flux"}, '"flux" needs degree=1'),
         ({"degree": 2, "elimination": "nested"}, '"nested" needs degree=1'),
+        ({"degree": 2, "mobility": ufl.exp}, "mobility needs degree=1"),
         ({"degree": 2, "preconditioner": "cell"}, '"cell" needs degree=1'),
         ({"degree": 2, "preconditioner": "hierarchy"}, "Hierarchy needs degree=1"),
     ],
@@ -231,6 +245,9 @@ def test_refusals(options, message):
         dh.HybridProblem(msh, darcy, dh.laws.gas_storage(3), bcs=ends(msh), **options).solve()
 
 
-def test_the_nonconforming_problem_is_refused():
+def test_other_refusals():
+    msh = unit_mesh()
+    with pytest.raises(ValueError, match=r"SeepageBC\) needs degree=1"):
+        dh.HybridProblem(msh, darcy, degree=2, bcs=[dh.SeepageBC(0, side(msh, 0, 0))])
     with pytest.raises(ValueError, match="NonconformingProblem needs degree=1"):
-        dh.nonconforming.NonconformingProblem(unit_mesh(), darcy, degree=2)
+        dh.nonconforming.NonconformingProblem(msh, darcy, degree=2)

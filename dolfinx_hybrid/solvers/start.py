@@ -76,14 +76,20 @@ def state_at_rest(d: Discretisation, pressures: np.ndarray) -> State:
     """With these pressures [pressure, padded cell]. Facets and wells take their cells' greatest."""
     state, numbering = _zeros(d), d.numbering
     state.pressures[:] = pressures
-    state.high[:], means = -np.inf, state.mean_pressures
-    traces = means + d.tables.pressures_at(d.tables.multiplier_points) @ (pressures - means)
-    np.maximum.at(state.high, numbering.cell_dofs[:, : len(traces)], traces.T)
-    np.maximum.at(state.high, numbering.cell_dofs[:, len(traces) :], means[:, None])
-    np.maximum.at(state.high, numbering.link_wells, means[numbering.link_cells])
+    state.high[:] = -np.inf
+    np.maximum.at(state.high, *pressures_beside(d, state))
     numbering.exchange.agree(state.high, MPI.MAX)
     state.high[numbering.tied] = state.high[numbering.leaders]
     return state
+
+
+def pressures_beside(d: Discretisation, state: State) -> tuple[np.ndarray, np.ndarray]:
+    """Each owned cell's unknown slots and wells, with the cell's p at each. Not collective."""
+    numbering, owned, means = d.numbering, slice(d.grid.num_cells), state.mean_pressures
+    dofs, nodes = numbering.cell_dofs[owned], d.tables.multiplier_points
+    values = np.repeat(means[owned, None], dofs.shape[1], axis=1)
+    values[:, : len(nodes)] += (state.pressures - means).T[owned] @ d.tables.pressures_at(nodes).T
+    return np.append(dofs, numbering.link_wells), np.append(values, means[numbering.link_cells])
 
 
 def _zeros(d: Discretisation) -> State:

@@ -21,7 +21,7 @@ from dolfinx_hybrid.mesh.exchange import anywhere, reduced
 from dolfinx_hybrid.model import Model
 from dolfinx_hybrid.solution import Solution
 from dolfinx_hybrid.solvers.result import Result
-from dolfinx_hybrid.solvers.start import state_at_rest
+from dolfinx_hybrid.solvers.start import pressures_beside, state_at_rest
 from dolfinx_hybrid.spaces import Spaces
 from dolfinx_hybrid.transient.records import Stage, TimeLevel
 
@@ -129,10 +129,8 @@ class Equations:
             self.discretisation.numbering,
             state_at_rest(self.discretisation, pressures),
         )
-        dofs = numbering.cell_dofs[: self.grid.num_cells]
-        cells = np.append(np.indices(dofs.shape)[0], numbering.link_cells)
-        dofs = np.append(dofs, numbering.link_wells)
-        excess = state.mean_pressures[cells] - state.high[dofs]  # exactly zero if uniform
+        dofs, beside = pressures_beside(self.discretisation, state)
+        excess = beside - state.high[dofs]  # exactly zero if uniform
         total, count = (
             numbering.exchange.agree(np.bincount(dofs, weights, numbering.size).astype(float))
             for weights in (excess, None)
