@@ -9,6 +9,7 @@ import subprocess
 import tempfile
 from pathlib import Path
 
+from degree import accuracy, degree
 from processes import HERE, in_turn, median, ours, program, ratio, script
 
 CHANNELS = ((2, 512), (3, 40))
@@ -164,7 +165,7 @@ def choices(args: argparse.Namespace) -> None:
 
 if __name__ == "__main__":
     everything = (peers, kernel, ranks, size, many_ranks, spe10, steps, cold_cache, choices)
-    parts = {part.__name__: part for part in everything}
+    parts = {part.__name__: part for part in (*everything, degree, accuracy)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"of {', '.join(parts)}, or all; default: peers")
     parser.add_argument("--repeats", type=int, default=3)

@@ -247,7 +247,8 @@ def test_refusals(options, message):
 
 def test_other_refusals():
     msh = unit_mesh()
-    with pytest.raises(ValueError, match=r"SeepageBC\) needs degree=1"):
-        dh.HybridProblem(msh, darcy, degree=2, bcs=[dh.SeepageBC(0, side(msh, 0, 0))])
+    for bc in (dh.SeepageBC(0, side(msh, 0, 0)), dh.Well((0.4, 0.3), 1e-3, pressure=0)):
+        with pytest.raises(ValueError, match=rf"{type(bc).__name__}\) needs degree=1"):
+            dh.HybridProblem(msh, darcy, degree=2, bcs=[bc])
     with pytest.raises(ValueError, match="NonconformingProblem needs degree=1"):
         dh.nonconforming.NonconformingProblem(msh, darcy, degree=2)

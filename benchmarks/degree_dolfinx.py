@@ -1,0 +1,77 @@
+"""The problems of `degree_series.py` by conforming RT x DG in DOLFINx.
+
+The linear solver is MUMPS, or GMRES on a Schur complement with GAMG. "lagged" keeps MUMPS's
+factors for three Newton steps, as a preconditioner.
+"""
+
+import argparse
+
+from mpi4py import MPI  # noqa: F401  (must be loaded before PETSc)
+from petsc4py import PETSc
+
+import basix.ufl
+import channel
+import numpy as np
+import ufl
+from degree_series import run_series, start_clock
+from degree_ufl import Problem, unit_mesh
+from dolfinx import fem
+from dolfinx.fem.petsc import NonlinearProblem
+
+NEWTON = (
+    f"-snes_rtol {channel.RTOL} -snes_atol 0 -snes_stol 0 -snes_linesearch_type none "
+    "-snes_error_if_not_converged "
+)
+MUMPS = "-pc_type cholesky -pc_factor_mat_solver_type mumps -mat_mumps_icntl_14 100 "
+GMRES = "-ksp_type gmres -ksp_pc_side right -ksp_rtol 1e-3 -ksp_max_it 500 "
+LINEAR = {
+    "mumps": MUMPS + "-ksp_type preonly",
+    "lagged": MUMPS + GMRES + "-snes_lag_preconditioner 3",
+    "gamg": GMRES + "-pc_type fieldsplit -pc_fieldsplit_type schur "
+    "-pc_fieldsplit_schur_fact_type full -pc_fieldsplit_schur_precondition selfp "
+    "-fieldsplit_0_ksp_type preonly -fieldsplit_0_pc_type sor "
+    "-fieldsplit_1_ksp_type preonly -fieldsplit_1_pc_type gamg "
+    "-fieldsplit_1_pc_gamg_threshold 0.01 -fieldsplit_1_mg_levels_ksp_type richardson "
+    "-fieldsplit_1_mg_levels_ksp_max_it 1 -fieldsplit_1_mg_levels_pc_type sor",
+}
+
+
+def solve(args: argparse.Namespace, n: int) -> dict:
+    """By SNES, with forms that are compiled for this CPU."""
+    msh, k = unit_mesh(args.dim, n), args.degree
+    stop_clock = start_clock(args)
+    problem, cell = Problem(args.problem, msh), msh.basix_cell()
+    elements = basix.ufl.element("RT", cell, k), basix.ufl.element("DG", cell, k - 1)
+    W = fem.functionspace(msh, basix.ufl.mixed_element(list(elements)))
+    w = fem.Function(W)
+    (u, p), (v, q) = ufl.split(w), ufl.TestFunctions(W)
+    sign = 1 if args.linear == "gamg" else -1  # a positive Schur complement, or symmetry
+    inside = ufl.dot(problem.G(u, p, 1e-30), v) - p * ufl.div(v) + sign * ufl.div(u) * q
+    outside = problem.pressure * ufl.dot(v, ufl.FacetNormal(msh))
+    V, fluxes = W.sub(0).collapse()
+    walls = fem.locate_dofs_topological((W.sub(0), V), args.dim - 1, problem.closed)
+    PETSc.Options().insertString(f" {NEWTON}{LINEAR[args.linear]}".replace(" -", " -mixed_"))
+    newton = NonlinearProblem(
+        inside * ufl.dx(degree=2 * k) + outside * ufl.ds(degree=2 * k),
+        w,
+        bcs=[fem.dirichletbc(fem.Function(V), walls, W.sub(0))],
+        petsc_options_prefix="mixed_",
+        jit_options={"cffi_extra_compile_args": ["-O3", "-march=native"]},
+    )
+    snes = newton.solver
+    snes.setFromOptions()
+    if args.linear == "gamg":
+        rows = np.sort(np.ravel(fluxes)).astype(PETSc.IntType)
+        first = PETSc.IS().createGeneral(rows, comm=msh.comm)
+        snes.ksp.pc.setFieldSplitIS(("0", first), ("1", first.complement(0, len(w.x.array))))
+    newton.solve()
+    return {
+        "seconds": stop_clock(),
+        "steps": snes.getIterationNumber(),
+        "iterations": snes.getLinearSolveIterations(),
+        "figure": problem.figure(u),
+    }
+
+
+if __name__ == "__main__":
+    run_series(solve, list(LINEAR))
