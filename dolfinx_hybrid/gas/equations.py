@@ -62,9 +62,9 @@ class GasEquations(Equations):
         with on_all_ranks(self.comm):
             self.values = {name: datum.read() for name, datum in self._inputs.items()}
         data, prescribed = super().read(length), self.discretisation.numbering.prescribed
-        if self.greatest(-data.prescribed) > 0:
+        if self.greatest(-np.append(data.prescribed, data.limits.limit)) > 0:
             by_slot = np.zeros(prescribed.stop + len(self.discretisation.numbering.leaders))
-            by_slot[prescribed] = data.prescribed
+            by_slot[prescribed], by_slot[data.limits.dofs] = data.prescribed, data.limits.limit
             with on_all_ranks(self.comm):
                 for place, cell, slot in self._places_where(by_slot < 0):
                     raise ValueError(
@@ -143,8 +143,8 @@ class GasEquations(Equations):
     def _overdrawn(self, name: str, cell: int, when: str) -> IllPosedError:
         return IllPosedError(
             f"{name} asks for more gas than the rock can deliver {when}: the absolute pressure "
-            f"near {self.grid.near_cell(cell)} would be negative. Lower the rate, or prescribe the "
-            "pressure there with a PressureBC."
+            f"near {self.grid.near_cell(cell)} would be negative. Lower the rate, give a well a "
+            "limit, or prescribe the pressure there with a PressureBC."
         )
 
     def _check_range(

@@ -30,7 +30,8 @@ class GasFlow(Transient):
         gas: The gas.
         rock: The rock.
         initial_pressure: Absolute, in Pa: a number, Constant, Function or UFL expression.
-        bcs: `PressureBC` in Pa, `FluxBC` in kg/(m^2 s) and `RateBC` in kg/s, outflow positive.
+        bcs: `PressureBC` in Pa, `FluxBC` in kg/(m^2 s) and `RateBC` or `Well` in kg/s, outflow
+            positive.
         source: The gas added, in kg/(m^3 s).
         gravity: The acceleration, such as `(0, 0, -9.81)`.
         time: The time at the start, in s. If it is a Constant, the flow keeps it at the time that

@@ -1,5 +1,6 @@
 """Finds the cells that a polyline runs through, and its length in each."""
 
+from functools import cache
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -44,6 +45,7 @@ def along(path: np.ndarray, distances: np.ndarray) -> tuple[np.ndarray, np.ndarr
     return path[segment] + (distances - starts[segment])[:, None] * tangents, tangents
 
 
+@cache
 def triangles(cell: basix.CellType) -> tuple[np.ndarray, np.ndarray]:
     """Cover a 3D cell's surface, or a 2D cell. Two cells split their shared facet alike.
 

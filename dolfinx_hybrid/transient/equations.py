@@ -163,11 +163,17 @@ class Equations:
         return Stage(level, data, self.total(data.source), gross_flow, mass_at)
 
     def sealed_pieces(self) -> np.ndarray:
-        """For each piece, whether no condition fixes its pressure level."""
-        terms, is_fixed = self.discretisation.terms, np.zeros(self.pieces.count)
-        for term, values in zip(terms, self.initial_data.conditions, strict=True):
-            if term.fixes_level or term.has_limits:
+        """For each piece, whether no condition is sure to fix its pressure level.
+
+        A well with a rate does so only once it has reached its limit.
+        """
+        d, is_fixed, data = self.discretisation, np.zeros(self.pieces.count), self.initial_data
+        for term, values in zip(d.terms, data.conditions, strict=True):
+            if term.fixes_level:
                 is_fixed[self.pieces.of_dof[values.slots]] = 1
+        dofs = data.limits.dofs
+        has_rate = np.isin(dofs, d.numbering.owned_wells) & np.isfinite(data.limits.outflow)
+        is_fixed[self.pieces.of_dof[dofs[~has_rate]]] = 1
         return self.pieces.is_enclosed & (reduced(self.comm, is_fixed) == 0)
 
     def show(self, level: TimeLevel) -> None:

@@ -9,6 +9,7 @@ from mpi4py import MPI
 import numpy as np
 
 from dolfinx_hybrid.condensation.state import Hints, State
+from dolfinx_hybrid.conditions.base import pairs_in_a_cell
 from dolfinx_hybrid.events import warn
 from dolfinx_hybrid.mesh.exchange import anywhere, reduced
 from dolfinx_hybrid.solvers.result import Result
@@ -39,6 +40,9 @@ def save(path: Path, equations: Equations, snapshot: Snapshot) -> None:
             "margins": result.margins,
         }
         levels.append({"time": level.time} | {key: _listed(v) for key, v in lists.items()})
+    if (links := _links(equations))[0]:
+        blocks["sinks"] = np.zeros((links[0], len(d.grid.cells)))
+        blocks["sinks"][links[1]] = snapshot.now.result.sinks
     wells_controls = np.zeros(len(d.bcs))
     if any(term.has_limits for term in d.terms):
         by_slot, controls = np.zeros(d.numbering.size), snapshot.now.state.hints.controls
@@ -109,6 +113,14 @@ def _controls(equations: Equations, header: dict[str, Any], blocks: Blocks) -> n
     return by_slot[equations.initial_data.limits.dofs].astype(int)
 
 
+def _links(equations: Equations) -> tuple[int, tuple[np.ndarray, np.ndarray]]:
+    """The most wells in any cell, and each link's place in a block with so many columns."""
+    cells = equations.discretisation.numbering.link_cells
+    i, j = pairs_in_a_cell(cells)
+    columns = np.bincount(i[j < i], minlength=len(cells))
+    return int(reduced(equations.comm, columns.max(initial=-1), MPI.MAX)) + 1, (columns, cells)
+
+
 def _kinds(equations: Equations) -> list[str]:
     return [type(bc).__name__ for bc in equations.bcs]
 
@@ -130,7 +142,10 @@ def _level(
     hints = Hints(header.get("speed", 1.0), controls=controls)
     cells = np.vstack([blocks[f"fluxes {age}"], p])
     state = State(high, np.zeros_like(high), cells, len(p), hints)
-    result = Result.of_state(d, equations.initial_data, state)
+    count, links = _links(equations)
+    has_sinks = with_wells and age == 0 and len(blocks.get("sinks", ())) == count > 0
+    sinks = blocks["sinks"][links] if has_sinks else None
+    result = Result.of_state(d, equations.initial_data, state, sinks)
     if with_wells and "outflows" in saved:
         result = replace(result, outflows=np.array(saved["outflows"]))
     if with_wells and "margins" in saved:

@@ -7,6 +7,7 @@ from dolfinx_hybrid.transient.equations import Equations
 from dolfinx_hybrid.transient.records import Stage, TimeLevel
 
 _MAX_STEPS = 40
+_BALANCED = 1e-7  # of the rates
 _SETTLED, _ROUND_OFF = 1e-10, 1e-14  # changes of pressure, relative to its size
 
 
@@ -20,14 +21,14 @@ def solve_steady(equations: Equations, old: TimeLevel) -> TimeLevel:
     except ConvergenceError:
         if not sealed.any():  # else the cause may be that G depends on their unknown level
             raise
-    if sealed.any():  # the solve above has shown that their rates balance
+    if sealed.any():  # the solve above has shown that their rates can balance
         stage = _settle(equations, old, sealed)
     equations.check(stage, "in a steady state")
     return stage.level
 
 
 def _settle(equations: Equations, old: TimeLevel, sealed: np.ndarray) -> Stage:
-    """A sealed piece keeps its mass, so it takes ever longer implicit Euler steps."""
+    """A sealed piece's level depends on its mass, so it takes ever longer implicit Euler steps."""
     pieces = equations.pieces
     is_sealed = sealed[pieces.of_cell]
     wanted, level, known = pieces.sum_cells(old.mass), old, old.mass
@@ -46,9 +47,23 @@ def _settle(equations: Equations, old: TimeLevel, sealed: np.ndarray) -> Stage:
         # Over such steps even the round-off in balanced rates adds up. Take it out in advance.
         held, shares = pieces.sum_cells(level.mass), np.abs(level.mass)
         excess = held - wanted + growth * pieces.sum_cells(level.mass - known)
+        is_kept = _keeps_mass(equations, stage)
+        wanted, excess = np.where(is_kept, wanted, held), is_kept * excess
         known = level.mass - shares * (excess / (pieces.sum_cells(shares) + 1e-200))[pieces.of_cell]
     raise ConvergenceError(
         "The part of the domain that no PressureBC reaches did not settle. Check that its rates "
         "and sources balance and that it can carry them, add a PressureBC, or approach the state "
         "with run."
     )
+
+
+def _keeps_mass(equations: Equations, stage: Stage) -> np.ndarray:
+    """For each piece, False while wells with limits fill or drain it, or one is at its limit."""
+    pieces, data, controls = equations.pieces, stage.data, stage.level.state.hints.controls
+    dofs, outflow, _, beyond = data.limits
+    rates = outflow if controls is None else np.choose(controls, [outflow, np.nan, beyond])
+    boundary = equations.discretisation.numbering.boundary_dofs
+    net = pieces.sum_cells(data.source) - pieces.sum_dofs(boundary, data.load)
+    net -= pieces.sum_dofs(dofs, rates)
+    limited = pieces.sum_dofs(dofs, np.abs(rates))
+    return (limited == 0) | (np.abs(net) <= _BALANCED * limited)
