@@ -13,7 +13,7 @@ from dolfinx_hybrid.conditions.base import Contribution, Links, pairs_in_a_cell
 from dolfinx_hybrid.conditions.well.radial import Drop
 from dolfinx_hybrid.kernels.kernel import DIAGONAL, FLOW, NOISE, RESIDUAL, SUMS
 
-_MAX_TRIALS = 200
+_MAX_TRIALS, _MAX_HALVINGS = 200, 30
 _TOLERANCE = 1e-7  # of the last Newton step, after which only round-off is left
 
 
@@ -43,7 +43,7 @@ class Solved(NamedTuple):
 
 def solve(
     respond: Callable[[np.ndarray], Response],
-    drop_at: Callable[[np.ndarray], Drop],
+    drop_at: Callable[[np.ndarray, np.ndarray], Drop],
     cells: np.ndarray,
     bore: np.ndarray,
     rates: np.ndarray,
@@ -53,7 +53,7 @@ def solve(
 
     Args:
         respond: Takes each cell's sink. Its pressures are NaN where it fails.
-        drop_at: Takes the rates.
+        drop_at: Takes the rates, and the drops that they should give.
         cells: For each link, its place among the perforated cells.
         bore: For each link, the pressure in the bore.
         rates: To start from.
@@ -64,11 +64,13 @@ def solve(
         return np.bincount(cells, values)[cells]
 
     base, step, best = np.zeros(len(cells)), rates, np.full(len(cells), np.inf)
+    halvings = np.zeros(len(cells))
     for _ in range(_MAX_TRIALS):
         rates = base + step
-        response, drop = respond(np.bincount(cells, rates)), drop_at(rates)
+        response = respond(np.bincount(cells, rates))
+        p, compliance = response.pressures[cells], response.compliance[cells]
+        drop = drop_at(rates, p - bore)
         with np.errstate(all="ignore"):
-            p, compliance = response.pressures[cells], response.compliance[cells]
             residual = (p - bore) - drop.value
             own = 1 / drop.by_rate
             others = by_cell(own) - own
@@ -82,7 +84,9 @@ def solve(
         is_taken = (size < (1 - 1e-2) * best) | (by_cell(~is_done) == 0)
         is_taken |= (size < best) & (np.sign(newton) == np.sign(step))
         base, best = np.where(is_taken, rates, base), np.where(is_taken, size, best)
-        step = np.where(is_taken, newton, step / 2)
+        step, halvings = np.where(is_taken, newton, step / 2), ~is_taken * (halvings + 1)
+        if halvings.max() > _MAX_HALVINGS:
+            break
     return Solved(rates, response, drop, ~is_done)
 
 

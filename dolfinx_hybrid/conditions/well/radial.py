@@ -17,6 +17,8 @@ _GAUSS, _WEIGHTS = np.polynomial.legendre.leggauss(6)
 # [stage, stage]: from values at the Gauss points of (0, 1) to their integrals up to each point.
 _POWERS = np.vander((_GAUSS + 1) / 2, len(_GAUSS) + 1, increasing=True)
 _PARTIAL = _POWERS[:, 1:] / np.arange(1, len(_GAUSS) + 1) @ np.linalg.inv(_POWERS[:, :-1])
+_SHARES = np.append((_GAUSS + 1) / 2, [1, 1])[:, None]  # of a linear drop, at each stage
+_MAX_STEPS = 20
 _STREAMLINES = 8
 _LINEAR = 1e5  # so many radii away, only the linear part of a law is left
 _EPSILON = np.finfo(float).eps
@@ -89,35 +91,44 @@ def rule(
 
 
 def drop(
-    law: Law, rule: Rule, parameters: dict, rate: np.ndarray, bore: np.ndarray, slowest: np.ndarray
+    law: Law,
+    rule: Rule,
+    parameters: dict,
+    rate: np.ndarray,
+    bore: np.ndarray,
+    slowest: np.ndarray,
+    expected: Any = 0.0,
 ) -> Drop:
     """From the cells to bores at this pressure. NaN where the law fails.
 
-    No slope is taken at a rate below `slowest`.
+    No slope is taken at a rate below `slowest`. Where the resistance depends on p, the `expected`
+    drop is the one to start from.
     """
     is_slow = np.abs(rate) < slowest
-    at, pressures = np.where(is_slow, slowest, rate), np.tile(bore, (len(rule.partial), 1))
+    at, rise = np.where(is_slow, slowest, rate), np.zeros((len(rule.partial), len(bore)))
     share = rate / at
-    value, by_rate, by_p, noise = _stages(law, rule, parameters, at, pressures)
     if not law.resistance_depends_on_p:
-        return Drop(share * value.sum(0), by_rate.sum(0), 0 * bore, noise.sum(0), pressures)
+        value, by_rate, _, noise = _stages(law, rule, parameters, at, bore[None])
+        return Drop(share * value.sum(0), by_rate.sum(0), 0 * bore, noise.sum(0), bore + rise)
 
-    # Newton's method for the collocation equations, pressures = bore + partial @ value.
-    for _ in range(40):
-        with np.errstate(all="ignore"):
-            matrices = np.eye(len(value)) - rule.partial * (share * by_p).T[:, None]
-            residual = bore + rule.partial @ (share * value) - pressures
+    # Newton's method for the collocation equations, rise = partial @ value.
+    rise += _SHARES * np.where(is_slow | (rate * expected > 0), expected, 0)
+    with np.errstate(all="ignore"):
+        for _ in range(_MAX_STEPS):
+            value, by_rate, by_p, noise = _stages(law, rule, parameters, at, bore + rise)
+            value, by_p = share * value, np.where(is_slow, 0, by_p)
+            matrices = np.eye(len(value)) - rule.partial * by_p.T[:, None]
+            residual = np.where(is_slow, 0, rule.partial @ value - rise)
             right = np.array([residual, rule.partial @ by_rate, np.ones_like(value)]).T
             step, with_rate, with_bore = np.linalg.solve(matrices, right).T
             floor = 1e-8 * np.abs(value).sum(axis=0) + noise.sum(axis=0) + _EPSILON * np.abs(bore)
-        if not (is_moving := np.abs(step).max(axis=0) > 4 * floor).any():
-            break
-        pressures = pressures + step
-        value, by_rate, by_p, noise = _stages(law, rule, parameters, at, pressures)
-    by_p = share * by_p
-    total = np.where(is_moving, np.nan, (share * value + by_p * step).sum(axis=0))
-    slopes = (by_rate + by_p * with_rate).sum(axis=0), (by_p * with_bore).sum(axis=0)
-    return Drop(total, *slopes, noise.sum(axis=0), pressures + step)
+            if not (is_moving := np.abs(step).max(axis=0) > 4 * floor).any():
+                break
+            # The pressure does not cross that of the bore, beyond which the law may be undefined.
+            rise = np.where((rise + step) * rate > 0, rise + step, rise / 4)
+        total = np.where(is_moving, np.nan, (value + by_p * step).sum(axis=0))
+        slopes = (by_rate + by_p * with_rate).sum(axis=0), (by_p * with_bore).sum(axis=0)
+        return Drop(total, *slopes, noise.sum(axis=0), bore + rise + step)
 
 
 def _stages(law: Law, rule: Rule, parameters: dict, rate: Any, p: np.ndarray) -> list[np.ndarray]:

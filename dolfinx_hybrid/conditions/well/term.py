@@ -176,7 +176,7 @@ class Wells(base.Term):
         cells, point, regularisation = _restricted(self._owned, cells, point, regularisation)
         solved = inflow.solve(
             lambda sinks: self._respond(cells, point, regularisation, sinks),
-            lambda rates: radial.drop(law, rule, parameters, rates, bore, slowest),
+            lambda rates, drops: radial.drop(law, rule, parameters, rates, bore, slowest, drops),
             links,
             bore,
             self._unbalanced(cells, point, parameters),
