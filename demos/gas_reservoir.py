@@ -52,7 +52,7 @@ def parse_arguments() -> argparse.Namespace:
     add("--layers", type=int, default=8, help="of 2 ft each (%(default)s)")
     add("--cells", type=int, default=20, help="across the generated field (%(default)s)")
     add("--seed", type=int, default=3, help="of the generated field (%(default)s)")
-    add("--rate", type=float, default=0.6, help="of each well, in kg/s (%(default)g)")
+    add("--rate", type=float, default=0.25, help="of each well, in kg/s (%(default)g)")
     add("--limit", type=float, default=120.0, help="least well pressure, in bar (%(default)g)")
     add("--forchheimer", type=float, default=1e9, help="coefficient, in 1/m (%(default)g)")
     add("--days", type=float, default=100.0, help="of production; a tenth more shut (%(default)g)")
@@ -72,7 +72,7 @@ def permeability(args: argparse.Namespace, comm: MPI.Comm) -> np.ndarray:
         shape = (args.layers, args.cells * 11 // 6, args.cells)
         noise = np.random.default_rng(args.seed).standard_normal(shape)
         field = gaussian_filter(noise, (0.7, args.cells / 10, args.cells / 14))
-        return np.multiply.outer([1, 1, 0.1], 8 * np.exp(1.5 * field / field.std()))
+        return np.multiply.outer([1, 1, 0.1], 3 * np.exp(1.5 * field / field.std()))
     if args.permeability.suffix != ".npz":
         return dh.io.read_numbers(args.permeability, comm, (3, *SPE10_SHAPE))[:, : args.layers]
     with np.load(args.permeability) as arrays:

@@ -180,8 +180,14 @@ class Newton:
             self._prepare(start, matrix, iteration=0)
             del start  # its matrices are large
 
+            def norm_after(step: np.ndarray) -> ErrorNorm:
+                try:
+                    return iterates.predict(-step).norm
+                except ConvergenceError:  # a condition's law fails there; the step will be cut
+                    return norm
+
             def aim(guess: np.ndarray | float) -> None:
-                self._aim(norm, lambda rest: iterates.predict(-(guess + rest)).norm)
+                self._aim(norm, lambda rest: norm_after(guess + rest))
                 self._linear_solve.enter_context(timed("Solve"))
 
             step = self._first_step.solve(snes.ksp, matrix, norm.residual, norm.error < 1, aim)

@@ -146,3 +146,16 @@ def test_a_shut_well_carries_flow_between_layers():
     solution = dh.HybridProblem(msh, dh.laws.darcy([k, k, 1e-10]), bcs=bcs).solve()
     assert solution.perforations(well).rates == pytest.approx([2 * np.pi, -2 * np.pi], rel=2e-3)
     assert solution.well_pressure(well) == pytest.approx(7, abs=0.01)
+
+
+def test_a_pump_that_would_dry_an_unconfined_aquifer_stops_at_its_limit():
+    """Newton's first step takes the head in the bore below the base, where the law fails."""
+    msh = box("quadrilateral", (100, 100), (11, 11))
+    well = dh.Well((0, 0), 0.1, rate=(rate := fem.Constant(msh, 30.0)), pressure=0.1)
+    far = ufl.sqrt(0.1**2 + 10 * ufl.ln(distance(msh) / 0.1))
+    problem = dh.HybridProblem(
+        msh, lambda u, p: u / p, bcs=[well, dh.PressureBC(far, boundary(msh))]
+    )
+    assert problem.solve().outflow(well) == pytest.approx(30)
+    rate.value = 300.0
+    assert problem.solve().outflow(well) == pytest.approx(10 * np.pi, rel=0.01)

@@ -54,6 +54,18 @@ def test_steady_radial_flow_in_a_layer_of_varying_thickness():
     assert flow.well_pressure(well) / bar == pytest.approx(120, abs=0.3)  # of a drawdown of 64
 
 
+def test_slip_in_a_tight_rock_at_open_flow():
+    """With Klinkenberg's b, the square of P + b is linear in ln r."""
+    msh, b = box("quadrilateral", (1050, 1050), (11, 11)), 10 * bar
+    x, well = ufl.SpatialCoordinate(msh), dh.Well((0, 0), 0.1, pressure=bar)
+    rise = GAMMA**-1 * 2e-5 / 1e-17 * 1e-4 * ufl.ln(ufl.dot(x, x) / 0.1**2)
+    bcs = [well, dh.PressureBC(ufl.sqrt((bar + b) ** 2 + rise) - b, boundary(msh))]
+    rock = dh.gas.Rock(1e-17, 0.1, klinkenberg=b)
+    flow = dh.gas.GasFlow(msh, GAS, rock, initial_pressure=200 * bar, bcs=bcs)
+    flow.solve_steady()
+    assert flow.outflow(well) == pytest.approx(2 * np.pi * 1e-4, rel=0.01)
+
+
 def test_run_finds_when_the_limit_is_reached_and_the_ledger_closes():
     """Until then the well is one with no limit."""
     free, well = (dh.Well((0, 0), 0.1, rate=4.0, pressure=limit) for limit in (None, 110 * bar))

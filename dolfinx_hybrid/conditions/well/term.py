@@ -186,8 +186,8 @@ class Wells(base.Term):
             link = int(np.argmax(solved.failed))
             which = self.perforations.own[link]
             raise ConvergenceError(
-                f"No rate of {self._name(which)} fits the cell at {self._near(which)} and a "
-                f"pressure of {bore[link]:.6g} in the bore. Check that G is finite and monotone "
+                f"No rate of {self._name(which)} fits the cell at {self._near(which)} with "
+                f"p = {bore[link]:.6g} in the bore. Check that G is finite and monotone "
                 "there, up to the speed at the bore. Lower the rate, or give the well a pressure "
                 "as its limit."
             )
