@@ -16,6 +16,7 @@ from dolfinx_hybrid.transient.scheme import Attempt
 
 _OF_CHANGE = 1e-3  # of the step's largest change: the least violation worth a warning
 _OF_RANGE = 1e-7  # of the range of pressures: what the solver's tolerance may explain
+_IN_RUN = 0.01  # of that range
 _IN_VACUUM = 0.05  # of the highest pressure: the undershoot that is normal at a front
 
 
@@ -54,7 +55,8 @@ class Bounds:
         over, under = top - high * column, max(low, 0) / column - bottom
         allowed = max(
             _OF_CHANGE * greatest(np.abs(after - before)),
-            max(5 * (tolerance or 0), _OF_RANGE) * (max(high, highest) - min(low, lowest)),
+            (_OF_RANGE if tolerance is None else max(_IN_RUN, tolerance))
+            * (max(high, highest) - min(low, lowest)),
             1e-12 * top,
         )
         if over > allowed:
