@@ -1,79 +1,111 @@
-"""The transposes of what happens within the cells. Nothing here is collective."""
+"""The transposed equations of the cells and their perforations. Nothing here is collective."""
 
-from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from dolfinx_hybrid.adjoint.controls import batches
-from dolfinx_hybrid.condensation.state import State
 from dolfinx_hybrid.condensation.system import System
-from dolfinx_hybrid.conditions.base import Graphs, Weighted
 from dolfinx_hybrid.kernels.kernel import LocalDerivatives, Point, padded_cells
-from dolfinx_hybrid.mesh.geometry import jacobians
+from dolfinx_hybrid.solvers.result import Result
+
+_SMALL = 7  # local unknowns, up to which the cells' inverses are kept between two solves
 
 
-def local_derivatives(system: System, state: State, cells: np.ndarray) -> LocalDerivatives:
-    """Those of a few owned cells."""
-    everywhere, padded = system.cells(), cells[padded_cells(len(cells))]
+class Local(NamedTuple):
+    """The adjoint unknowns of the cells, and what they pass on to the global ones.
 
-    def here(values: Any) -> Any:
-        return values.take(padded, axis=-1) if np.ndim(values) else values
-
-    some = everywhere._replace(
-        size=len(cells),
-        nodes=everywhere.nodes.take(padded, axis=0),
-        slots=everywhere.slots.take(padded, axis=0),
-        parameters=list(map(here, everywhere.parameters)),
-        source=here(everywhere.source),
-    )
-    r = system.regularisation
-    r = replace(r, added_resistance=here(r.added_resistance), flux_exponent=here(r.flux_exponent))
-    point = Point(state.high, state.low, here(state.cells))
-    return system.discretisation.kernel.local_derivatives(some, point, r)
-
-
-def solve_transposed(
-    system: System, state: State, right_side: np.ndarray, wanted: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """With F the cells' equations, solve `(dF/dx)^T y = right_side` [local unknown, owned cell].
-
-    Returns:
-        y, and `(dF/dmu)^T y` [multiplier, owned cell]; the latter only in the `wanted` cells.
+    Attributes:
+        cells: [equation, owned cell].
+        sinks: For the equation of each perforation.
+        multipliers: [multiplier, owned cell], `-(dF/dmu)^T cells`.
+        wells: For each perforation, its share in the derivative by the well's pressure.
     """
-    count, size = right_side.shape
-    solved = np.zeros((count, size))
-    passed = np.zeros((system.discretisation.tables.num_multipliers, size))
-    cells = np.flatnonzero(right_side.any(axis=0))
-    for part in batches(len(cells), count**2 // 4) if len(cells) else ():
-        some = cells[part]
-        inverse, by_multipliers = local_derivatives(system, state, some)
-        y = np.einsum("cij,ic->jc", inverse, right_side.take(some, axis=1))
-        is_run = some[-1] - some[0] == len(some) - 1
-        solved[:, slice(some[0], some[-1] + 1) if is_run else some] = y
-        chosen = np.flatnonzero(wanted[some])
-        passed[:, some[chosen]] = np.einsum("cij,ic->jc", by_multipliers[chosen], y[:, chosen])
-    return solved, passed
+
+    cells: np.ndarray
+    sinks: np.ndarray
+    multipliers: np.ndarray
+    wells: np.ndarray
 
 
-def weighted_law(
-    system: System, state: State, graphs: Graphs, weights: np.ndarray
-) -> Iterator[Weighted]:
-    """G and R in batches, as they enter the cells' equations times weights [equation, cell]."""
-    d, data = system.discretisation, system.data
-    grid, tables = d.grid, d.tables
-    basis = tables.flux_basis.transpose(2, 0, 1)
-    points = tables.points[: 1 if tables.is_affine else None]
-    for part in batches(grid.num_cells, len(tables.weights)):
-        tangents = jacobians(grid, points, grid.cells[part]).transpose(2, 3, 1, 0)
-        dx, (momentum, mass) = (
-            data.weights[:, part],
-            np.split(weights[:, part], [tables.num_fluxes]),
+class LocalSolver:
+    """At one solution. A perforation adds the equation `p - bore(p_well) - drop(sink) = 0`."""
+
+    def __init__(self, system: System, result: Result) -> None:
+        self._system, self._everywhere = system, system.cells()
+        d, state = system.discretisation, result.state
+        self._point = Point(state.high, state.low, state.cells)
+        self._kept: dict[int, LocalDerivatives] = {}
+        self._by_sink = self._by_well = np.zeros(0)
+        for term, values in zip(d.terms, system.data.conditions, strict=True):
+            if found := term.link_slopes(values, self._point, result.sinks, system.regularisation):
+                self._by_sink, self._by_well = found
+
+    def _derivatives(self, cells: np.ndarray | slice, count: int) -> LocalDerivatives:
+        everywhere, r = self._everywhere, self._system.regularisation
+        if isinstance(cells, slice):
+            padded: Any = slice(cells.start, cells.start + len(padded_cells(count)))
+        else:
+            padded = cells[padded_cells(count)]
+
+        def here(values: Any) -> Any:
+            return np.ascontiguousarray(values[..., padded]) if np.ndim(values) else values
+
+        some = everywhere._replace(
+            size=count,
+            nodes=everywhere.nodes[padded],
+            slots=everywhere.slots[padded],
+            parameters=list(map(here, everywhere.parameters)),
+            source=here(everywhere.source),
         )
-        u, test = (
-            np.einsum("ikqc,kqc->iqc", tangents, basis @ fluxes) * tables.weights[:, None]
-            for fluxes in (state.fluxes[:, part], momentum)
+        r = replace(
+            r, added_resistance=here(r.added_resistance), flux_exponent=here(r.flux_exponent)
         )
-        unknowns = {"u": u / dx, "p": data.at_points(state.pressures[:, part])}
-        yield Weighted(graphs, [*test, dx * data.at_points(mass)], unknowns, grid.cells[part])
+        point = self._point._replace(cells=here(self._point.cells))
+        return self._system.discretisation.kernel.local_derivatives(some, point, r)
+
+    def solve(
+        self, by_cells: np.ndarray, by_sinks: np.ndarray, wanted: np.ndarray | None = None
+    ) -> Local:
+        """For these derivatives by the cells' unknowns [unknown, owned cell] and by the sinks.
+
+        With `wanted`, a flag for each cell, `Local.multipliers` is set in those cells only.
+        """
+        d, (count, size) = self._system.discretisation, by_cells.shape
+        sinks = self._of_perforations(by_cells, by_sinks)
+        if len(sinks):
+            by_cells = by_cells.copy()
+            np.subtract.at(by_cells[-1], d.numbering.link_cells, sinks)
+        solved, passed = np.zeros((count, size)), np.zeros((d.tables.num_multipliers, size))
+        has_load = by_cells.any(axis=0)
+        for part in batches(size, count**2 // 8) if size else ():
+            cells: Any = part.start + np.flatnonzero(has_load[part])
+            if 4 * len(cells) > part.stop - part.start:
+                cells, found = part, self._kept.pop(part.start, None)
+                found = found or self._derivatives(part, part.stop - part.start)
+                if wanted is None and count <= _SMALL:
+                    self._kept[part.start] = found
+            elif len(cells):
+                found = self._derivatives(cells, len(cells))
+            else:
+                continue
+            solved[:, cells] = y = np.einsum("cij,ic->jc", found.inverse, by_cells[:, cells])
+            if wanted is None:
+                passed[:, cells] = -np.einsum("cij,ic->jc", found.by_multipliers, y)
+            elif len(chosen := np.flatnonzero(wanted[cells])):
+                some = chosen + part.start if cells is part else cells[chosen]
+                passed[:, some] = -np.einsum(
+                    "cij,ic->jc", found.by_multipliers[chosen], y[:, chosen]
+                )
+        return Local(solved, sinks, passed, sinks * self._by_well)
+
+    def _of_perforations(self, by_cells: np.ndarray, by_sinks: np.ndarray) -> np.ndarray:
+        """Those of one cell are coupled by the slope of its pressure by its source."""
+        links = self._system.discretisation.numbering.link_cells
+        if not len(links):
+            return np.zeros(0)
+        by_source = self._derivatives(links, len(links)).inverse[:, :, -1]
+        alone = (np.einsum("li,il->l", by_source, by_cells[:, links]) - by_sinks) / self._by_sink
+        cells, own = np.unique(links, return_inverse=True)[1], by_source[:, -1] / self._by_sink
+        return alone - own * (np.bincount(cells, alone) / (1 + np.bincount(cells, own)))[cells]

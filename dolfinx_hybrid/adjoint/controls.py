@@ -8,10 +8,10 @@ import ufl
 from dolfinx import fem, la
 from ufl.algorithms import expand_derivatives, extract_coefficients
 
-from dolfinx_hybrid.adjoint.chain_rule import ChainRule
 from dolfinx_hybrid.adjoint.inputs import name_of, values_of
 from dolfinx_hybrid.condensation.discretisation import Discretisation
 from dolfinx_hybrid.conditions.base import Graphs, Weighted
+from dolfinx_hybrid.kernels.chain_rule import ChainRule
 from dolfinx_hybrid.kernels.graph import Node, in_order
 from dolfinx_hybrid.mesh.boundary import FacetCoefficients
 from dolfinx_hybrid.mesh.coefficients import Coefficients

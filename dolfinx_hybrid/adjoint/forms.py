@@ -12,7 +12,7 @@ from ufl.algorithms import expand_derivatives
 from ufl.algorithms.map_integrands import map_integrands
 
 from dolfinx_hybrid.adjoint.controls import Derivatives
-from dolfinx_hybrid.adjoint.equations import Seed
+from dolfinx_hybrid.adjoint.seed import Seed
 from dolfinx_hybrid.events import warn
 from dolfinx_hybrid.fields import Fields
 from dolfinx_hybrid.kernels.overflow import FiniteSlopes
@@ -28,16 +28,19 @@ class FormFunctional:
         form: Of rank zero.
         fields: The solution's Functions.
         pressure: The Function that shows the pressure, if that is not `fields.p`.
+        slopes: Then gives the slope of each of its values by that of `fields.p`.
 
     Attributes:
         unknowns: The solution's Functions that it holds.
         data: Its other Functions, and its Constants.
     """
 
-    def __init__(self, form: ufl.Form, fields: Fields, pressure: Any = None) -> None:
+    def __init__(
+        self, form: ufl.Form, fields: Fields, pressure: Any = None, slopes: Any = None
+    ) -> None:
         if form.arguments():
             raise ValueError("The functional must hold no TestFunction or TrialFunction.")
-        self._fields, self._given = fields, form
+        self._fields, self._given, self._slopes = fields, form, slopes
         functions, mesh = form.coefficients(), fields.grid.mesh
         self._transposes: dict[Any, Callable[[Seed, np.ndarray], None]] = {
             fields.u: self._by_flux,
@@ -137,7 +140,7 @@ class FormFunctional:
         seed.cells[: tables.num_fluxes] += tables.to_basix.T @ values[dofs.T] * fields.orientation
 
     def _by_pressure(self, seed: Seed, values: np.ndarray) -> None:
-        fields = self._fields
+        fields, values = self._fields, values * self._slopes() if self._slopes else values
         dofs = fields.spaces.pressure.dofmap.list[: fields.grid.num_cells]
         seed.cells[fields.tables.num_fluxes :] += values[dofs.T]
 
@@ -155,8 +158,8 @@ class FormFunctional:
 class Forms:
     """Keeps the last few forms compiled, as an optimiser asks for the same ones again."""
 
-    def __init__(self, fields: Fields, pressure: Any = None) -> None:
-        self._arguments = fields, pressure
+    def __init__(self, fields: Fields, pressure: Any = None, slopes: Any = None) -> None:
+        self._arguments = fields, pressure, slopes
         self._known: list[tuple[ufl.Form, FormFunctional]] = []
 
     def __getitem__(self, form: ufl.Form) -> FormFunctional:

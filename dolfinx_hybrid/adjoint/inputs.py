@@ -1,6 +1,7 @@
 """Remembers the values of the Constants and Functions that a problem reads."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -67,6 +68,15 @@ class Inputs:
         pairs = zip(map(values_of, self.data), copies, strict=True)
         counts = reduced(self._comm, [not _is_same(*pair) for pair in pairs])
         return [datum for datum, count in zip(self.data, counts, strict=True) if count]
+
+    @contextmanager
+    def kept(self) -> Iterator[None]:
+        """Give them their present values back at the end."""
+        copies = self.copy()
+        try:
+            yield
+        finally:
+            self.restore(copies)
 
     def restore(self, copies: Copies) -> None:
         """Give the Constants and Functions these values."""

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import numpy.typing as npt
 
-from dolfinx_hybrid.adjoint.equations import Seed
 from dolfinx_hybrid.adjoint.inputs import values_of
+from dolfinx_hybrid.adjoint.seed import Seed
 from dolfinx_hybrid.adjoint.tracing import Tape, Traced
 from dolfinx_hybrid.conditions import Condition
 from dolfinx_hybrid.conditions.base import Graphs, Weighted

@@ -7,10 +7,11 @@ from typing import Any
 import ufl
 
 from dolfinx_hybrid.adjoint.controls import Derivatives, as_controls
-from dolfinx_hybrid.adjoint.equations import Adjoint, Seed
+from dolfinx_hybrid.adjoint.equations import Adjoint
 from dolfinx_hybrid.adjoint.forms import FormFunctional, Forms
 from dolfinx_hybrid.adjoint.inputs import Copies, Inputs, name_of
 from dolfinx_hybrid.adjoint.readings import Readings
+from dolfinx_hybrid.adjoint.seed import Seed
 from dolfinx_hybrid.events import timed, warn
 from dolfinx_hybrid.fields import Fields
 from dolfinx_hybrid.model import Model
@@ -44,6 +45,15 @@ def check_use(
                 "that its laws and data hold, not one that those were interpolated or copied from."
             )
         warn(f"{fault}. Its derivative is that of the functional alone.")
+
+
+def warn_if_fixed(forms: Sequence[FormFunctional], functions: Sequence[Any], fields: str) -> None:
+    """Warn if the solution does not enter a functional."""
+    if not functions and not any(form.unknowns for form in forms):
+        warn(
+            f"The functional holds none of this {fields}, so the solution does not enter its "
+            "gradient. A copy of them is stale, and counts as fixed data."
+        )
 
 
 def as_rtol(rtol: Any, default: float) -> float:
@@ -84,20 +94,13 @@ class SteadyGradient:
                 adjoint.derivatives(controls),
             )
             check_use(derivatives, len(controls), adjoint.used(derivatives), forms)
-            if not functions and not any(form.unknowns for form in forms):
-                warn(
-                    "The functional holds none of this problem's u, p and multiplier, so the "
-                    "solution does not enter its gradient. A copy of them is stale, and fixed data."
-                )
+            warn_if_fixed(forms, functions, "problem's u, p and multiplier")
             seed = Seed.zero(adjoint.discretisation)
             for function in functions:
                 Readings(fields, controls).differentiate(function)[1](seed)
             for form in forms:
                 form.add_to(seed)
                 form.add_explicit(derivatives)
-            for weighted in seed.data:
-                derivatives.add(weighted)
-            system, state = fields.result.system, fields.result.state
-            assert system is not None
-            adjoint.add(derivatives, system, state, adjoint.solve(system, state, seed, rtol))
+            assert fields.result.system is not None
+            adjoint.add(derivatives, fields.result.system, fields.result, seed, rtol)
             return [derivatives.result(index) for index in range(len(controls))]

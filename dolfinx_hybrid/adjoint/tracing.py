@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from dolfinx_hybrid.adjoint.chain_rule import SLOPES
+from dolfinx_hybrid.kernels.chain_rule import SLOPES
 
 type Tape = list["Traced"]
 

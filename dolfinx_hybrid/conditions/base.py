@@ -191,11 +191,18 @@ class Slopes(NamedTuple):
     Attributes:
         multipliers: [multiplier, owned cell], by a rise that only this cell sees.
         outflow, limit: For each slot, by `Values.outflow` and `Values.limit`.
+        drops: For each link, by the pressure that its equation puts between the cell and the well.
+        sinks, regularisation: Of the solution.
+        is_wanted: Whether any control is in these graphs. Collective.
     """
 
     multipliers: np.ndarray
     outflow: np.ndarray
     limit: np.ndarray
+    drops: np.ndarray
+    sinks: np.ndarray
+    regularisation: Regularisation
+    is_wanted: Callable[[Graphs], Any]
 
     def on(self, facets: Facets) -> np.ndarray:
         """[facet, multiplier], from `multipliers`."""
@@ -256,6 +263,12 @@ class Term:
         self, values: Values, point: Point, cells: Eliminated, regularisation: Regularisation
     ) -> Contribution | None:
         """What stands in for `linearise` while the cells are not exact, given their response."""
+        return None
+
+    def link_slopes(
+        self, values: Values, point: Point, sinks: np.ndarray, regularisation: Regularisation
+    ) -> tuple[np.ndarray, np.ndarray] | None:
+        """If it claimed cells: the slopes of each link's cell pressure by its sink and its well."""
         return None
 
     def pull_back(self, values: Values, point: Point, slopes: Slopes) -> list[Weighted]:

@@ -8,6 +8,10 @@ from dolfinx import fem
 RTOL = 1e-13
 
 
+def constants(msh, *values):
+    return [fem.Constant(msh, np.array(value, dtype=float)) for value in values]
+
+
 def field(msh, element, values):
     function = fem.Function(fem.functionspace(msh, element))
     function.interpolate(values)

@@ -6,15 +6,11 @@ import pytest
 import ufl
 from common import COMM, ends, from_arrays, rebuilt, side, speed, unit_mesh, warp, where
 from dolfinx import fem, mesh
-from gradient_checks import RTOL, bumps, check_problem, field
+from gradient_checks import RTOL, bumps, check_problem, constants, field
 
 import dolfinx_hybrid as dh
 
 GAUGES = [(0.31, 0.42), (0.5, 0.5), (0.83, 0.17)]
-
-
-def constants(msh, *values):
-    return [fem.Constant(msh, np.array(value, dtype=float)) for value in values]
 
 
 def gauges(solution, dim=2):

@@ -1,6 +1,6 @@
 """The coordinates in which a law is isotropic at low speed, and the cells and bores in them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import basix
@@ -15,13 +15,19 @@ SLOW = 1e-25
 PRESSURES = (1.0, -1.0, 1e5, 1e10, 1e-5)
 
 
-def resistance(law: Law, parameters: dict, count: int, speed: float = SLOW) -> np.ndarray:
+def resistance(
+    law: Law,
+    parameters: dict,
+    count: int,
+    speed: float = SLOW,
+    pressures: Sequence[float] = PRESSURES,
+) -> np.ndarray:
     """[perforation, dim, dim], the symmetric part of dG/du, averaged over flows along the axes.
 
     It is NaN where that is not positive definite.
     """
     tensors = np.full((count, law.dim, law.dim), np.nan)
-    for p in PRESSURES:
+    for p in pressures:
         if (unknown := np.isnan(tensors[:, 0, 0])).any():
             entries = law.linearised(speed * np.eye(law.dim)[..., None], p, parameters)[1]
             means = [np.broadcast_to(entry, (law.dim, count)).mean(axis=0) for entry in entries]

@@ -8,6 +8,7 @@ import numpy as np
 from dolfinx_hybrid.conditions import base
 from dolfinx_hybrid.conditions.rate import Number
 from dolfinx_hybrid.errors import on_all_ranks
+from dolfinx_hybrid.kernels.kernel import Point
 
 
 class Controls(base.Term):
@@ -25,6 +26,7 @@ class Controls(base.Term):
         self.rates = [number(rate, "rate", place) for place, rate, _ in wells]
         self.pressures = [number(pressure, "pressure", place) for place, _, pressure in wells]
         self.has_limits = self.pressures[0] is not None
+        self.graphs = [number.graphs for number in (*self.rates, *self.pressures) if number]
 
     def read(self) -> base.Values:
         is_owned = [len(place.owned_unknown) > 0 for place in self.places]
@@ -39,3 +41,13 @@ class Controls(base.Term):
         # With no rate, a well has any outflow at its pressure. With one, it never reverses.
         beyond = np.where(np.isinf(rate), np.inf, 0.0)
         return base.Values(slots, outflow=rate, limit=pressure, beyond=beyond)
+
+    def pull_back(
+        self, values: base.Values, point: Point, slopes: base.Slopes
+    ) -> list[base.Weighted]:
+        return [
+            base.Weighted(number.graphs, [by_slot[place.owned_unknown].sum()])
+            for numbers, by_slot in ((self.rates, slopes.outflow), (self.pressures, slopes.limit))
+            for number, place in zip(numbers, self.places, strict=True)
+            if number
+        ]

@@ -8,7 +8,7 @@ import numpy as np
 
 from dolfinx_hybrid.conditions import base
 from dolfinx_hybrid.conditions.rate import Number
-from dolfinx_hybrid.conditions.well import anisotropy, head, inflow, radial
+from dolfinx_hybrid.conditions.well import anisotropy, gradient, head, inflow, radial
 from dolfinx_hybrid.conditions.well.perforations import Perforations, chosen
 from dolfinx_hybrid.conditions.well.radius import Calibration, calibrate
 from dolfinx_hybrid.errors import ConvergenceError, on_all_ranks
@@ -37,11 +37,14 @@ class Bores(NamedTuple):
     Attributes:
         rule, parameters: On this rank's links, the drop's quadrature and the law's parameters.
         column: Of all wells that this rank touches. None without a body force.
+        shape, everywhere: What the rule is made from, and the parameters in all perforations.
     """
 
     rule: radial.Rule
     parameters: dict
     column: head.Column | None
+    shape: gradient.Shape
+    everywhere: dict
 
 
 class Wells(base.Term):
@@ -73,6 +76,8 @@ class Wells(base.Term):
         self._touched = np.flatnonzero(slots >= 0)
         self._slots, self._own = slots[self._touched], np.searchsorted(self._touched, all_of.own)
         self._owned, self._cell_of_link = np.unique(all_of.cells, return_inverse=True)
+        self._gradient = gradient.BoreGradient(context, all_of, numbers, self._legs)
+        self.graphs = self._gradient.graphs
 
     def read(self) -> base.Values:
         grid, all_of = self._context.grid, self.perforations
@@ -107,11 +112,8 @@ class Wells(base.Term):
         tensors = anisotropy.resistance(law, parameters, len(radius))
         logs = anisotropy.log_stretch(tensors)
         self._calibration = found = calibrate(grid, tables, all_of, logs, self._calibration)
-        stretch = anisotropy.exponential(logs)
-        section = anisotropy.section(tables.cell, all_of.nodes, all_of.tangents, stretch)
-        bore = section.semi_axes.mean(axis=1) * radius * np.exp(np.clip(-skin, 0, 100))
-        equivalent = found.radii(all_of, section.outline, bore)
-        self._check(radius, skin, equivalent / section.semi_axes.mean(axis=1))
+        shape = gradient.Shape(logs, found, radius, skin)
+        rule = self._rule(shape)
         if law.bends_with_u and skin.any():
             faster = anisotropy.resistance(law, parameters, len(radius), 1e3 * anisotropy.SLOW)
             is_power = np.abs(np.log(faster[:, 0, 0] / tensors[:, 0, 0])) > 1e-3
@@ -122,12 +124,21 @@ class Wells(base.Term):
                     "Give the well no skin, and a radius that stands for it."
                 ),
             )
-        data = (a[own] for a in (all_of.lengths, radius, skin, equivalent, found.widening))
-        rule = radial.rule(law, anisotropy.Section._make(a[own] for a in section), *data)
         legs, in_bores = self._legs[..., touched], chosen(parameters, touched)
         anchors = head.anchors(law, in_bores, all_of.wells[touched], legs)
         column = None if anchors is None else head.Column(legs, anchors, in_bores)
-        return Bores(rule, chosen(parameters, own), column)
+        return Bores(rule, chosen(parameters, own), column, shape, parameters)
+
+    def _rule(self, shape: gradient.Shape) -> radial.Rule:
+        (logs, found, radius, skin), all_of = shape, self.perforations
+        cell, law, own = self._context.tables.cell, self._context.law, all_of.own
+        stretch = anisotropy.exponential(logs)
+        section = anisotropy.section(cell, all_of.nodes, all_of.tangents, stretch)
+        bore = section.semi_axes.mean(axis=1) * radius * np.exp(np.clip(-skin, 0, 100))
+        equivalent = found.radii(all_of, section.outline, bore)
+        self._check(radius, skin, equivalent / section.semi_axes.mean(axis=1))
+        data = (a[own] for a in (all_of.lengths, radius, skin, equivalent, found.widening))
+        return radial.rule(law, anisotropy.Section._make(a[own] for a in section), *data)
 
     def _check(self, radius: np.ndarray, skin: np.ndarray, equivalent: np.ndarray) -> None:
         self._refuse(radius <= 0, lambda i: f"needs a positive radius, not {radius[i]:g}.")
@@ -168,11 +179,8 @@ class Wells(base.Term):
         if not len(self._owned):
             return None
         law, links, own = self._context.law, self._cell_of_link, self._own
-        rule, parameters, column = values.parameters
-        well = point.high[self._slots] + point.low[self._slots]
-        rise, slopes = (0 * well, 0 * well) if column is None else head.head(law, column, well)
-        bore, speed = (well + rise)[own], max(regularisation.start_speed, regularisation.rest_speed)
-        slowest = speed / np.abs(rule.velocities[:, -2]).max(axis=(0, 1))
+        rule, parameters, *_ = values.parameters
+        bore, slopes, slowest = self._in_bores(values.parameters, point, regularisation)
         cells, point, regularisation = _restricted(self._owned, cells, point, regularisation)
         solved = inflow.solve(
             lambda sinks: self._respond(cells, point, regularisation, sinks),
@@ -192,7 +200,48 @@ class Wells(base.Term):
                 "as its limit."
             )
         slots, wells = cells.slots[: cells.size], self._slots[own]
-        return inflow.condense(solved, links, self._owned, slots, wells, slopes[own])
+        return inflow.condense(solved, links, self._owned, slots, wells, slopes)
+
+    def _in_bores(
+        self, bores: Bores, point: Point, regularisation: Regularisation
+    ) -> tuple[np.ndarray, ...]:
+        """For each link the bore's pressure, the head's slope, and the least rate for a slope."""
+        law, own, column = self._context.law, self._own, bores.column
+        well = point.high[self._slots] + point.low[self._slots]
+        rise, slopes = (0 * well, 0 * well) if column is None else head.head(law, column, well)
+        speed = max(regularisation.start_speed, regularisation.rest_speed)
+        slowest = speed / np.abs(bores.rule.velocities[:, -2]).max(axis=(0, 1))
+        return (well + rise)[own], slopes[own], slowest
+
+    def _drop_at(
+        self, bores: Bores, point: Point, sinks: np.ndarray, regularisation: Regularisation
+    ) -> tuple[Callable[[radial.Rule], radial.Drop], np.ndarray, np.ndarray]:
+        """At a solution: the drop on any rule, the bore's pressure, and the head's slope."""
+        bore, slopes, slowest = self._in_bores(bores, point, regularisation)
+        law, gap = self._context.law, point.cells[-1, self.perforations.cells] - bore
+
+        def drop(rule: radial.Rule) -> radial.Drop:
+            return radial.drop(law, rule, bores.parameters, sinks, bore, slowest, gap)
+
+        return drop, bore, slopes
+
+    def link_slopes(
+        self, values: base.Values, point: Point, sinks: np.ndarray, regularisation: Regularisation
+    ) -> tuple[np.ndarray, np.ndarray]:
+        drop_on, _, slopes = self._drop_at(values.parameters, point, sinks, regularisation)
+        drop = drop_on(values.parameters.rule)
+        return drop.by_rate, (1 + slopes) * (1 + drop.by_pressure)
+
+    def pull_back(
+        self, values: base.Values, point: Point, slopes: base.Slopes
+    ) -> list[base.Weighted]:
+        rule, _, _, shape, everywhere = bores = values.parameters
+        drop_on, bore, _ = self._drop_at(bores, point, slopes.sinks, slopes.regularisation)
+        return self._gradient(
+            lambda moved: drop_on(self._rule(moved)).value,
+            gradient.Solved(rule, shape, everywhere, drop_on(rule), bore),
+            slopes,
+        )
 
     def _unbalanced(self, cells: Cells, point: Point, parameters: dict) -> np.ndarray:
         """The rates that would close the mass balance of the cells as they were last left."""

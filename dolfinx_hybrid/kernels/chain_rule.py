@@ -49,16 +49,21 @@ class ChainRule:
         reached: Those of the wanted leaves on which a root depends smoothly.
     """
 
-    def __init__(self, roots: Sequence[Node], wanted: Collection[Node]) -> None:
-        self._roots, self._nodes = roots, in_order(roots)
+    def __init__(
+        self,
+        roots: Sequence[Node],
+        wanted: Collection[Node],
+        is_leaf: Callable[[Node], bool] = lambda node: not node.args,
+    ) -> None:
+        self._roots, self._nodes, self._is_leaf = roots, in_order(roots, is_leaf), is_leaf
         active = set(wanted)
         for node in self._nodes:
-            if node.op in SLOPES and not active.isdisjoint(node.args):
+            if node.op in SLOPES and not is_leaf(node) and not active.isdisjoint(node.args):
                 active.add(node)
         used = active.intersection(roots)
         self._edges: list[tuple[Node, int]] = []
         for node in reversed(self._nodes):
-            for i, arg in enumerate(node.args if node in used else ()):
+            for i, arg in enumerate(node.args if node in used and not is_leaf(node) else ()):
                 if arg in active:
                     self._edges.append((node, i))
                     used.add(arg)
@@ -86,7 +91,8 @@ class ChainRule:
         values = dict(zip(self._needed, evaluate(self._needed, known), strict=True))
         axes: dict[Node, int] = {}
         for node in self._nodes:
-            axes[node] = max((axes[arg] for arg in node.args), default=np.ndim(known.get(node, 0)))
+            is_leaf = self._is_leaf(node) or not node.args
+            axes[node] = np.ndim(known.get(node, 0)) if is_leaf else max(axes[a] for a in node.args)
         totals: dict[Node, Any] = {}
 
         def add(node: Node, weight: Any) -> None:
