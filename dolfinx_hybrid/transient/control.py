@@ -23,7 +23,7 @@ from dolfinx_hybrid.transient.scheme import (
     book,
     extrapolation_weights,
 )
-from dolfinx_hybrid.transient.switching import end_at_switch, switched
+from dolfinx_hybrid.transient.switching import end_at_switch, passes_limit, switched
 
 _SAFETY, _MOST_GROWTH, _MOST_CUT, _CUT_ON_FAILURE = 0.85, 2.0, 0.1, 0.25
 _MAX_FAILURES = 10
@@ -144,7 +144,14 @@ class Controller:
             guess = State.combine(weights, [level.state for level in past])
             rtol = None if is_stop and attempt.stages_left == 1 else self._loose_rtol
             allowed = _NEGLIGIBLE * self._tolerance * (old.highest - old.lowest)
-            attempt = attempt.with_next_stage(self._equations, guess, rtol, allowed)
+            before, attempt = (
+                attempt,
+                attempt.with_next_stage(self._equations, guess, rtol, allowed),
+            )
+            if attempt.tableau == SDIRK2 and passes_limit(self._equations.comm, old.now, attempt):
+                # SDIRK2 overshoots a pressure that settles at a well's limit, and Euler does not.
+                before = replace(before, tableau=TWO_EULER)
+                attempt = before.with_next_stage(self._equations, guess, rtol, allowed)
         return attempt
 
     def _leaves_bounds(self, old: Snapshot, attempt: Attempt) -> bool:

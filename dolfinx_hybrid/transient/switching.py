@@ -6,8 +6,12 @@ points on one side where it can.
 
 from collections.abc import Callable, Sequence
 
+from mpi4py import MPI
+
 import numpy as np
 
+from dolfinx_hybrid.mesh.exchange import anywhere
+from dolfinx_hybrid.solvers.limits import Control
 from dolfinx_hybrid.transient.records import TimeLevel
 from dolfinx_hybrid.transient.scheme import Attempt
 
@@ -21,6 +25,14 @@ def switched(old: TimeLevel, new: TimeLevel) -> np.ndarray:
     before, after = np.nan_to_num(old.result.margins, nan=np.inf), new.result.margins
     is_clear = np.abs(after - before) > _NOISE * new.result.gross_flow
     return is_clear & ((before < 0) != (after < 0))
+
+
+def passes_limit(comm: MPI.Comm, old: TimeLevel, attempt: Attempt) -> bool:
+    """Whether the step ends with a well past its limit that was not so before. Collective."""
+    before, after = old.state.hints.controls, attempt.stages[-1].level.state.hints.controls
+    if before is None or after is None or np.isnan(old.result.margins).all():
+        return False
+    return anywhere(comm, (after == Control.BEYOND) & (before != Control.BEYOND))
 
 
 def end_at_switch(

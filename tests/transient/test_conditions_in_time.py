@@ -128,3 +128,32 @@ def test_a_relief_valve_and_an_injector_with_a_limit():
     flow.run(4000)
     assert flow.well_pressure(injector) == pytest.approx(6e5, rel=1e-14)
     assert flow.outflow(valve) == pytest.approx(11e10 / alpha, rel=1e-4) and closes(flow)
+
+
+def test_a_tank_does_not_overshoot_the_limit_that_it_settles_at():
+    flow, well = tank()
+    lowest = []
+    flow.run(1e3, on_step=lambda _: lowest.append(flow.well_pressure(well)))
+    assert min(lowest) > 5 - 1e-5 and flow.mass() == pytest.approx(5, abs=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("conditions", "level"),
+    [
+        (lambda left, right: [dh.RateBC(1, right, limit=5)], 5),
+        (lambda left, right: [dh.RateBC(1, right, limit=12)], 10),
+        (lambda left, right: [dh.RateBC(-1, right, limit=12)], 12),
+        (lambda left, right: [dh.RateBC(-1, left, limit=99), dh.RateBC(1, right, limit=0)], 10),
+        (lambda left, right: [dh.SeepageBC(12, right)], 10),
+        (lambda left, right: [dh.SeepageBC(7, right)], 7),
+        (lambda left, right: [dh.RobinBC(lambda p: ufl.max_value(p - 12, 0), right)], 10),
+        (lambda left, right: [dh.RobinBC(lambda p: p - 3, right)], 3),
+    ],
+)
+def test_the_steady_level_is_the_one_that_the_flow_would_reach(conditions, level):
+    msh = unit_mesh("quadrilateral", 4)
+    start = 9.5 + ufl.SpatialCoordinate(msh)[0]
+    bcs = conditions(side(msh, 0, 0), side(msh, 0, 1))
+    flow = dh.Transient(msh, dh.laws.darcy(1), dh.laws.storage(1), initial_pressure=start, bcs=bcs)
+    flow.solve_steady()
+    assert flow.mass() == pytest.approx(level, rel=1e-8)
