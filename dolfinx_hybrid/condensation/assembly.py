@@ -11,7 +11,7 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from dolfinx_hybrid.condensation.sparse import Sparse
+from dolfinx_hybrid.condensation.sparse import Block, CompressedRows, Sparse
 from dolfinx_hybrid.mesh.exchange import Exchange, count_below
 
 _ELEMENTS_AT_ONCE = 1 << 12  # so that transformed ones stay in the cache
@@ -35,6 +35,9 @@ class Assembler:
     """A matrix whose pattern is found once. Construction and `assemble` are collective.
 
     `entries` are the local rows and columns of a few single entries beside the elements.
+
+    Attributes:
+        matrix, rows: Two views of the same values.
     """
 
     def __init__(
@@ -80,10 +83,15 @@ class Assembler:
         self._received_slots = slots[len(rows.local) :, 0].ravel()
         near = len(pattern.indices)
         self._values = np.zeros(1 + near + len(pattern.far_indices))
-        arrays: tuple = (pattern.starts, pattern.indices, self._values[1 : 1 + near])
+        self.rows = CompressedRows(
+            Block(pattern.starts, pattern.indices, self._values[1 : 1 + near]),
+            Block(pattern.far_starts, pattern.far_indices, self._values[1 + near :]),
+            far.astype(np.int64),
+        )
+        arrays: tuple = tuple(self.rows.near)
         if comm.size > 1:
             far_indices = far[pattern.far_indices].astype(PETSc.IntType)
-            arrays = (arrays, (pattern.far_starts, far_indices, self._values[1 + near :]))
+            arrays = (arrays, (pattern.far_starts, far_indices, self.rows.far.values))
         sizes = ((rows.num_owned, None), (columns.num_owned, None))
         self.matrix = PETSc.Mat().createAIJWithArrays(sizes, arrays, comm=comm)
 

@@ -9,7 +9,7 @@ import numpy as np
 from dolfinx_hybrid.condensation.assembly import Assembler
 from dolfinx_hybrid.condensation.discretisation import Discretisation
 from dolfinx_hybrid.condensation.numbering import Unknowns
-from dolfinx_hybrid.condensation.sparse import Sparse
+from dolfinx_hybrid.condensation.sparse import CompressedRows, Sparse
 from dolfinx_hybrid.condensation.system import Linearisation
 from dolfinx_hybrid.conditions.base import Links, pairs_in_a_cell
 from dolfinx_hybrid.events import timed
@@ -21,12 +21,13 @@ class Operator(NamedTuple):
     """A Jacobian, as the preconditioners see it.
 
     Attributes:
-        matrix: Assembled. The next assembly reuses it.
+        matrix, rows: Assembled. The next assembly reuses them.
         cells, links: The parts of which it is the sum.
         diagonal: For each slot; infinite where the value is prescribed or held.
     """
 
     matrix: PETSc.Mat
+    rows: CompressedRows
     cells: np.ndarray
     links: Links
     diagonal: np.ndarray
@@ -62,7 +63,8 @@ class Jacobian:
             numbering.exchange.update_ghosts(diagonal)
             diagonal[numbering.prescribed] = diagonal[held] = np.inf
             diagonal[numbering.tied] = diagonal[numbering.leaders]
-        return Operator(self.matrix, cells, links, diagonal, linearisation.is_symmetric)
+        rows = self._assembler.rows
+        return Operator(self.matrix, rows, cells, links, diagonal, linearisation.is_symmetric)
 
     def _anchored(self, matrices: np.ndarray, links: Links) -> np.ndarray:
         """Where nothing fixes a piece's level, one diagonal entry is doubled.

@@ -21,6 +21,33 @@ class Pattern(NamedTuple):
     slots: np.ndarray
 
 
+class Block(NamedTuple):
+    """Compressed sparse rows."""
+
+    starts: np.ndarray
+    columns: np.ndarray
+    values: np.ndarray
+
+
+class CompressedRows(NamedTuple):
+    """One rank's rows of a matrix.
+
+    Attributes:
+        near: In the owned columns.
+        far: In the others, numbered as in `ghosts`.
+        ghosts: Their global indices, sorted.
+    """
+
+    near: Block
+    far: Block
+    ghosts: np.ndarray
+
+    @property
+    def size(self) -> int:
+        """The number of rows."""
+        return len(self.near.starts) - 1
+
+
 class Sparse:
     """Construction is collective; the methods are not."""
 

@@ -45,7 +45,7 @@ def count_below(comm: MPI.Comm, count: int) -> int:
 
 
 class Exchange:
-    """For arrays of doubles that hold owned values, then ghosts. Every method is collective.
+    """For arrays of reals that hold owned values, then ghosts. Every method is collective.
 
     Args:
         comm: The ranks, which own consecutive ranges of global indices.
@@ -83,6 +83,8 @@ class Exchange:
 
 
 def _unit(values: np.ndarray) -> MPI.Datatype:
+    if values.dtype == np.float32 and values.strides == (4,):
+        return MPI.FLOAT
     if values.dtype != np.float64 or not values.flags.c_contiguous:
         raise TypeError("Exchange needs a contiguous array of doubles.")
     return MPI.DOUBLE if values.shape[1:] in ((), (1,)) else _row_type(values.shape[1])

@@ -10,8 +10,8 @@ from dolfinx_hybrid.condensation.jacobian import Operator
 from dolfinx_hybrid.events import timed
 from dolfinx_hybrid.solvers.callbacks import weakly
 from dolfinx_hybrid.solvers.error_norm import ErrorNorm
-from dolfinx_hybrid.solvers.options import Options
 from dolfinx_hybrid.solvers.preconditioners import Layout, Preconditioner
+from dolfinx_hybrid.solvers.preconditioners.cycle import Cycle
 
 _Reason = PETSc.KSP.ConvergedReason
 _RESTART = 100
@@ -75,14 +75,9 @@ class LinearSolver:
     """Sets up a KSP and its preconditioner for each Jacobian. All methods are collective."""
 
     def __init__(
-        self,
-        ksp: PETSc.KSP,
-        matrix: PETSc.Mat,
-        layout: Layout,
-        options: Options,
-        preconditioner: Preconditioner,
+        self, ksp: PETSc.KSP, matrix: PETSc.Mat, layout: Layout, preconditioner: Preconditioner
     ) -> None:
-        self.ksp, self._layout, self._options = ksp, layout, options
+        self.ksp, self._layout, self._options = ksp, layout, layout.options
         self._preconditioner = preconditioner
         self._test: StoppingTest | None = None
         self._built_on: PETSc.Mat | None = None
@@ -91,7 +86,7 @@ class LinearSolver:
         ksp.setOperators(matrix)
         ksp.setType("preonly" if preconditioner.is_exact else "cg")
         ksp.setTolerances(rtol=0, atol=0, divtol=1e30, max_it=10000)
-        if not (preconditioner.is_exact or options.chosen("ksp_type")):
+        if not (preconditioner.is_exact or self._options.chosen("ksp_type")):
             ksp.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)
         ksp.addConvergenceTest(weakly(self._converged), prepend=True)
         self._attach()
@@ -111,7 +106,8 @@ class LinearSolver:
         ksp, preconditioner = self.ksp, self._preconditioner
         suits_cg = operator.is_symmetric and matrix.handle == operator.matrix.handle
         if not suits_cg and ksp.getType() == "cg" and not self._options.chosen("ksp_type"):
-            ksp.setType("gmres")
+            # Round-off makes a cycle in single precision slightly nonlinear.
+            ksp.setType("fgmres" if Cycle.suits(self._layout) else "gmres")
             ksp.setGMRESRestart(_RESTART)
             ksp.setPCSide(PETSc.PC.Side.RIGHT)
             ksp.setFromOptions()
@@ -147,6 +143,11 @@ class LinearSolver:
     def _converged(self, ksp: PETSc.KSP, iteration: int, size: float) -> int:
         if self._test is None:
             return _Reason.ITERATING
-        if iteration >= self._preconditioner.patience:
+        if iteration == 0:
+            self._first_size = self._least_size = size
+        self._least_size = min(self._least_size, size)
+        reason = self._test(ksp, iteration, size, self._work)
+        fall = self._least_size / (self._first_size or 1)
+        if reason == _Reason.ITERATING and self._preconditioner.gives_up(iteration, fall):
             return _Reason.CONVERGED_ITS
-        return self._test(ksp, iteration, size, self._work)
+        return reason

@@ -72,10 +72,8 @@ class Newton:
         snes.setLineSearchPreCheck(weakly(self._shorten_step))
         snes.setConvergenceTest(weakly(self._test))
         self._connect()
-        layout = Layout(d.grid, d.tables, d.numbering, d.sparse, d.is_symmetric, d.feels_level)
-        self._linear = LinearSolver(
-            snes.ksp, self._jacobian.matrix, layout, options, preconditioner
-        )
+        layout = Layout.of(d, options)
+        self._linear = LinearSolver(snes.ksp, self._jacobian.matrix, layout, preconditioner)
         self._first_step = FirstStep()
         self._linear_solve = ExitStack()  # open from the Jacobian to the next callback
         self._failure: str | None = None

@@ -7,18 +7,22 @@ from petsc4py import PETSc
 
 import numpy as np
 
+from dolfinx_hybrid.condensation.assembly import Assembler
 from dolfinx_hybrid.condensation.jacobian import Operator
 from dolfinx_hybrid.conditions.base import Links
 from dolfinx_hybrid.solvers.preconditioners.base import Layout
+from dolfinx_hybrid.solvers.preconditioners.cycle import Transfer
 from dolfinx_hybrid.solvers.preconditioners.gamg import Gamg
 
 
 class Auxiliary(Gamg, ABC):
-    """PCMG of two levels. The inner GAMG's options have the prefix `mg_coarse_`."""
+    """PCMG of two levels, or a `Cycle` that begins with the same two."""
+
+    inner_prefix = "mg_coarse_"
 
     def options(self) -> dict[str, Any]:
         """Those of the smoother and of the inner GAMG."""
-        inner = {f"mg_coarse_{key}": value for key, value in super().options().items()}
+        inner = {self.inner_prefix + key: value for key, value in super().options().items()}
         return (
             self._smoother()
             | inner
@@ -26,7 +30,7 @@ class Auxiliary(Gamg, ABC):
         )
 
     @abstractmethod
-    def _create(self, layout: Layout) -> tuple[PETSc.Mat, PETSc.Mat]:
+    def _create(self, layout: Layout) -> tuple[Assembler, Assembler]:
         """The prolongation and the auxiliary matrix, the latter still without values."""
 
     @abstractmethod
@@ -40,16 +44,23 @@ class Auxiliary(Gamg, ABC):
                 'This preconditioner is for multipliers alone. With elimination="flux", use '
                 '"auto", "gamg" or "direct".'
             )
-        self._begin(layout)
-        prolongation, coarse = self._create(layout)
+        self._layout = layout
+        self._spaces = self._create(layout)
+        super().attach(pc, layout)
+
+    def _attach_petscs(self, pc: PETSc.PC) -> None:
         pc.setType("mg")
         pc.setMGLevels(2)
-        pc.setMGInterpolation(1, prolongation)
-        pc.getMGCoarseSolve().setOperators(coarse)
+        pc.setMGInterpolation(1, self._spaces[0].matrix)
+        pc.getMGCoarseSolve().setOperators(self._spaces[1].matrix)
 
-    def update(self, pc: PETSc.PC, operator: Operator) -> PETSc.Mat:
+    def _transfer(self, parts: tuple[np.ndarray, Links], operator: Operator) -> Transfer:
+        self._fill(*parts)
+        return Transfer(self._spaces[0].rows, self._spaces[1].rows)
+
+    def _update_petscs(self, pc: PETSc.PC, operator: Operator) -> PETSc.Mat:
         """The smoother always sees the current matrix, and the auxiliary level may lag."""
         parts = self._parts(operator)
         if pc.getType() == "mg" and self._renew(pc.getMGCoarseSolve().pc, operator):
             self._fill(*parts)
-        return self._assembled(parts) if self._symmetrised else operator.matrix
+        return self._assembled(parts).matrix if self._symmetrised else operator.matrix

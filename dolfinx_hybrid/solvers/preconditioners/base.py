@@ -1,15 +1,17 @@
 """What the linear solver expects of a preconditioner."""
 
-import math
 from typing import Any, NamedTuple
 
 from petsc4py import PETSc
 
+from dolfinx_hybrid.condensation.discretisation import Discretisation
 from dolfinx_hybrid.condensation.jacobian import Operator
 from dolfinx_hybrid.condensation.numbering import Numbering
 from dolfinx_hybrid.condensation.sparse import Sparse
+from dolfinx_hybrid.kernels.compiler import Compiler
 from dolfinx_hybrid.kernels.tables import Tables
 from dolfinx_hybrid.mesh.grid import Grid
+from dolfinx_hybrid.solvers.options import Options
 
 
 class Layout(NamedTuple):
@@ -18,6 +20,7 @@ class Layout(NamedTuple):
     Attributes:
         is_symmetric: Whether they are, but for a skew part of dG/du.
         feels_level: Whether their rows may have a sum, as by storage.
+        size: The number of unknowns on all ranks.
     """
 
     grid: Grid
@@ -26,6 +29,16 @@ class Layout(NamedTuple):
     sparse: Sparse
     is_symmetric: bool
     feels_level: bool
+    size: int
+    compiler: Compiler
+    options: Options
+
+    @classmethod
+    def of(cls, d: Discretisation, options: Options) -> "Layout":
+        """Collective."""
+        size = d.comm.allreduce(d.numbering.num_owned)
+        parts = d.grid, d.tables, d.numbering, d.sparse
+        return cls(*parts, d.is_symmetric, d.feels_level, size, d.compiler, options)
 
 
 class Preconditioner:
@@ -33,11 +46,9 @@ class Preconditioner:
 
     Attributes:
         is_exact: Whether it needs no Krylov method around it.
-        patience: The iterations after which a solve is cut short, so that it can `reconsider`.
     """
 
     is_exact = False
-    patience = math.inf
 
     def options(self) -> dict[str, Any]:
         """Default PETSc options."""
@@ -45,6 +56,10 @@ class Preconditioner:
 
     def attach(self, pc: PETSc.PC, layout: Layout) -> None:
         """Give the PC its type and structure, before options are read."""
+
+    def gives_up(self, iteration: int, fall: float) -> bool:
+        """Whether to cut a solve short and `reconsider`, given its least relative residual."""
+        return False
 
     def reconsider(self, ksp: PETSc.KSP, layout: Layout, operator: Operator) -> bool:
         """Whether to attach anew, given how the last solve went and the next Jacobian."""

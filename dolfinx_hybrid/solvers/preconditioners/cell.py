@@ -2,16 +2,17 @@
 
 from typing import Any
 
-from petsc4py import PETSc
-
 import numpy as np
 
 from dolfinx_hybrid.condensation.assembly import Assembler, Indices
+from dolfinx_hybrid.condensation.jacobian import Operator
 from dolfinx_hybrid.conditions.base import Links, pairs_in_a_cell
 from dolfinx_hybrid.mesh.exchange import count_below, reduced
 from dolfinx_hybrid.mesh.grid import Grid
 from dolfinx_hybrid.solvers.preconditioners.auxiliary import Auxiliary
 from dolfinx_hybrid.solvers.preconditioners.base import Layout
+from dolfinx_hybrid.solvers.preconditioners.coarsening import Method
+from dolfinx_hybrid.solvers.preconditioners.cycle import Transfer
 
 
 class Cell(Auxiliary):
@@ -22,11 +23,13 @@ class Cell(Auxiliary):
     the mean of its cells, weighted by their conductances.
     """
 
+    methods = (Method.CLASSICAL,) * 2
+
     def options(self) -> dict[str, Any]:
         """Added to Jacobi, this space nearly inverts the matrix of the lumped method."""
         return super().options() | {"pc_mg_type": "additive", "mg_levels_pc_type": "jacobi"}
 
-    def _create(self, layout: Layout) -> tuple[PETSc.Mat, PETSc.Mat]:
+    def _create(self, layout: Layout) -> tuple[Assembler, Assembler]:
         grid, numbering, comm = layout.grid, layout.numbering, layout.grid.comm
         if layout.tables.flux_degree > 1:
             raise ValueError('preconditioner="cell" needs degree=1. Use "auto".')
@@ -79,7 +82,7 @@ class Cell(Auxiliary):
         sources = rows._replace(local=np.arange(num_owned, dtype=np.int32)[:, None])
         targets = numbering.indices(np.vstack([dofs, well_rows]))
         self._prolongation = Assembler(comm, layout.sparse, targets, sources)
-        return self._prolongation.matrix, self._coarse.matrix
+        return self._prolongation, self._coarse
 
     @classmethod
     def suits(cls, grid: Grid) -> bool:
@@ -121,6 +124,12 @@ class Cell(Auxiliary):
         rows[count:, 0], rows[count:, 1] = to_wells, -to_wells
         self._coarse.assemble(rows, entries=np.r_[-indices, -indices, corners])
 
-        shares = np.where(self._at_well, 0, weights / self._sum_on_facets(weights).take(dofs))
+        self._lumped = self._sum_on_facets(weights)
+        shares = np.where(self._at_well, 0, weights / self._lumped.take(dofs))
         ones = np.full((len(self._layout.numbering.owned_wells), width), 1 / width)
         self._prolongation.assemble(np.vstack([shares, ones]))
+
+    def _transfer(self, parts: tuple[np.ndarray, Links], operator: Operator) -> Transfer:
+        """With the lumped method's own diagonal, all eigenvalues on boxes lie between 1 and 3."""
+        transfer, own = super()._transfer(parts, operator), operator.matrix.getDiagonal().array_r
+        return transfer._replace(diagonal=np.maximum(self._lumped[: len(own)], np.abs(own) / 2))

@@ -1,5 +1,6 @@
 """PETSc's smoothed aggregation, set up again only as far as a changed matrix needs it."""
 
+import enum
 import math
 from typing import Any
 
@@ -13,6 +14,8 @@ from dolfinx_hybrid.condensation.jacobian import Operator, create_assembler, lin
 from dolfinx_hybrid.conditions.base import Links
 from dolfinx_hybrid.mesh.exchange import reduced
 from dolfinx_hybrid.solvers.preconditioners.base import Layout, Preconditioner
+from dolfinx_hybrid.solvers.preconditioners.coarsening import Method
+from dolfinx_hybrid.solvers.preconditioners.cycle import Cycle, Transfer
 
 _SOR = {
     "mg_levels_ksp_type": "richardson",
@@ -25,8 +28,24 @@ _KEEP_ALL_WORST = math.log(4)
 _KEEP_INTERPOLATION = math.log(300)
 
 
+class Renewal(enum.IntEnum):
+    """How much of a hierarchy is out of date."""
+
+    NOTHING = 0
+    MATRICES = 1
+    ALL = 2
+
+
 class Gamg(Preconditioner):
-    """GAMG on the condensed matrix itself."""
+    """GAMG on the condensed matrix itself.
+
+    Attributes:
+        methods: If there are any, a large system gets a `Cycle` that coarsens by them first.
+        inner_prefix: Of GAMG's options.
+    """
+
+    methods: tuple[Method, ...] = ()
+    inner_prefix = ""
 
     def __init__(self) -> None:
         self._at_aggregation: np.ndarray | None = None
@@ -35,6 +54,7 @@ class Gamg(Preconditioner):
         self._is_cautious = False
         self._symmetrised: Assembler | None = None
         self._copy: PETSc.Mat = None
+        self._cycle: Cycle | None = None
 
     def options(self) -> dict[str, Any]:
         """Only strong links aggregate, which fills coarse matrices unless levels shrink fast."""
@@ -73,19 +93,37 @@ class Gamg(Preconditioner):
         return False
 
     def attach(self, pc: PETSc.PC, layout: Layout) -> None:
-        """Choose GAMG."""
-        self._begin(layout)
+        """Choose our cycle, or PETSc's."""
+        self._layout, self._at_aggregation, self._cycle = layout, None, None
+        self._may_be_unsymmetric = not layout.is_symmetric
+        if self.methods and Cycle.suits(layout) and not self._is_cautious:
+            self._cycle = Cycle(layout, self.methods, pc.getOptionsPrefix() + self.inner_prefix)
+            pc.setType("python")
+            pc.setPythonContext(self._cycle)
+        else:
+            self._attach_petscs(pc)
+
+    def _attach_petscs(self, pc: PETSc.PC) -> None:
         pc.setType("gamg")
 
-    def _begin(self, layout: Layout) -> None:
-        self._layout, self._at_aggregation = layout, None
-        self._may_be_unsymmetric = not layout.is_symmetric
-
     def update(self, pc: PETSc.PC, operator: Operator) -> PETSc.Mat:
+        """Renew as much as need be."""
+        if not (self._cycle and pc.getType() == "python" and pc.getPythonContext() is self._cycle):
+            return self._update_petscs(pc, operator)
+        if renewal := self._review(operator):
+            parts = self._parts(operator)
+            rows = self._assembled(parts).rows if self._symmetrised else operator.rows
+            self._cycle.update(rows, self._transfer(parts, operator), renewal == Renewal.ALL)
+        return operator.matrix
+
+    def _transfer(self, parts: tuple[np.ndarray, Links], operator: Operator) -> Transfer | None:
+        return None
+
+    def _update_petscs(self, pc: PETSc.PC, operator: Operator) -> PETSc.Mat:
         """A copy of the Jacobian. PETSc keeps the PC for as long as that is not renewed."""
         if pc.getType() != "gamg" or self._renew(pc, operator):
             if self._symmetrised:
-                self._copy = self._assembled(self._parts(operator))
+                self._copy = self._assembled(self._parts(operator)).matrix
             elif self._copy is None:
                 self._copy = operator.matrix.copy()
             else:
@@ -95,13 +133,22 @@ class Gamg(Preconditioner):
     def _parts(self, operator: Operator) -> tuple[np.ndarray, Links]:
         return operator.symmetric_parts() if self._symmetrised else (operator.cells, operator.links)
 
-    def _assembled(self, parts: tuple[np.ndarray, Links]) -> PETSc.Mat:
+    def _assembled(self, parts: tuple[np.ndarray, Links]) -> Assembler:
         assert self._symmetrised is not None
         self._symmetrised.assemble(parts[0], entries=link_values(parts[1]))
-        return self._symmetrised.matrix
+        return self._symmetrised
 
     def _renew(self, gamg: PETSc.PC, operator: Operator) -> bool:
         """Whether the coarse matrices are out of date. Drops the aggregates if they are too."""
+        was_built = self._at_aggregation is not None
+        if (renewal := self._review(operator)) == Renewal.ALL and was_built:
+            gamg.setType("none")
+            gamg.setType("gamg")
+            gamg.setFromOptions()
+        return renewal != Renewal.NOTHING
+
+    def _review(self, operator: Operator) -> Renewal:
+        """What the caller must now renew."""
         now, comm = _fingerprint(self._layout, operator), self._layout.grid.comm
         if self._at_aggregation is not None:
             change = now - self._at_products
@@ -110,17 +157,13 @@ class Gamg(Preconditioner):
             in_storage = abs(change[-1]) if self._layout.feels_level else 0
             typical = max(math.sqrt(squares / max(count, 1)), in_storage / 3)
             if typical < _KEEP_ALL_TYPICAL and max(-least, greatest) < _KEEP_ALL_WORST:
-                return False
+                return Renewal.NOTHING
             least, greatest = _extremes(comm, now - self._at_aggregation)
-            if greatest - least > _KEEP_INTERPOLATION:
-                gamg.setType("none")
-                gamg.setType("gamg")
-                gamg.setFromOptions()
-                self._at_aggregation = None
-        if self._at_aggregation is None:
-            self._at_aggregation = now
-        self._at_products = now
-        return True
+            if greatest - least <= _KEEP_INTERPOLATION:
+                self._at_products = now
+                return Renewal.MATRICES
+        self._at_aggregation = self._at_products = now
+        return Renewal.ALL
 
 
 def _fingerprint(layout: Layout, operator: Operator) -> np.ndarray:

@@ -1,7 +1,6 @@
 """The auxiliary space of continuous functions with values at the vertices."""
 
 from mpi4py import MPI
-from petsc4py import PETSc
 
 import basix
 import numpy as np
@@ -15,12 +14,15 @@ from dolfinx_hybrid.mesh.exchange import Exchange
 from dolfinx_hybrid.mesh.orientation import cell_vertices
 from dolfinx_hybrid.solvers.preconditioners.auxiliary import Auxiliary
 from dolfinx_hybrid.solvers.preconditioners.base import Layout
+from dolfinx_hybrid.solvers.preconditioners.coarsening import Method
 
 
 class Vertex(Auxiliary):
     """A multiplier interpolates its facet's vertices. Best for moderate coefficients."""
 
-    def _create(self, layout: Layout) -> tuple[PETSc.Mat, PETSc.Mat]:
+    methods = (Method.AGGREGATION,) * 2
+
+    def _create(self, layout: Layout) -> tuple[Assembler, Assembler]:
         grid, facets = layout.grid, layout.numbering
         corners = np.array(basix.topology(grid.mesh.basix_cell())[-2])
         vertices = _number_vertices(layout, corners)
@@ -47,7 +49,7 @@ class Vertex(Auxiliary):
         targets = vertices.indices(columns[: facets.num_owned])._replace(to_global=to_global)
         prolongation = Assembler(grid.comm, layout.sparse, rows, targets)
         prolongation.assemble(weights[: facets.num_owned])
-        return prolongation.matrix, self._coarse.matrix
+        return prolongation, self._coarse
 
     def _fill(self, cells: np.ndarray, links: Links) -> None:
         coarse = Links(links.columns @ self._basis, links.rows @ self._basis, links.corners)

@@ -1,0 +1,40 @@
+"""Loads the C files of this folder, and passes arrays to them."""
+
+import ctypes
+from importlib import resources
+
+from petsc4py import PETSc
+
+import numpy as np
+
+from dolfinx_hybrid.kernels.compiler import Compiler
+
+
+class Routines:
+    """Compiles each library when it is first asked for. The methods are collective."""
+
+    def __init__(self, compiler: Compiler) -> None:
+        self._compiler = compiler
+        self._libraries: dict[tuple[str, str], ctypes.CDLL] = {}
+
+    def coarsening(self) -> ctypes.CDLL:
+        """Those of `coarsening.c`."""
+        return self._load("coarsening.c", "")
+
+    def cycle(self, real: type) -> ctypes.CDLL:
+        """Those of `cycle.c`, for `np.float32` or `np.float64`."""
+        return self._load(
+            "cycle.c", f"#define REAL {'float' if real is np.float32 else 'double'}\n"
+        )
+
+    def _load(self, name: str, head: str) -> ctypes.CDLL:
+        if (name, head) not in self._libraries:
+            files = [(resources.files(__package__) / file).read_text() for file in ("rows.h", name)]
+            source = f"{head}#define INDEX {np.dtype(PETSc.IntType)}_t\n{''.join(files)}"
+            self._libraries[name, head] = self._compiler.library(source)
+        return self._libraries[name, head]
+
+
+def pointers(*arrays: np.ndarray) -> ctypes.Array:
+    """A C structure of pointers to these arrays, which the caller must keep alive."""
+    return (ctypes.c_void_p * len(arrays))(*(array.ctypes.data for array in arrays))
