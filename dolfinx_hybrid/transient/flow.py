@@ -1,5 +1,6 @@
 """A flow in time, as the user sees it."""
 
+import contextlib
 import os
 from collections.abc import Callable, Iterable
 from dataclasses import replace
@@ -14,10 +15,12 @@ from tqdm import tqdm
 
 from dolfinx_hybrid.conditions import Condition
 from dolfinx_hybrid.conditions.well import Inflow, Well
+from dolfinx_hybrid.errors import ConvergenceError, IllPosedError
 from dolfinx_hybrid.transient import restart
 from dolfinx_hybrid.transient.arguments import number, positive
 from dolfinx_hybrid.transient.control import Controller, same_time, stops
 from dolfinx_hybrid.transient.equations import Equations
+from dolfinx_hybrid.transient.guess import MOST_LEVELS, extrapolated
 from dolfinx_hybrid.transient.records import Ledger, Snapshot, Step, TimeLevel
 from dolfinx_hybrid.transient.scheme import EULER, Attempt, book, open_ledger
 from dolfinx_hybrid.transient.steady import solve_steady
@@ -119,11 +122,17 @@ class Transient:
         equations, old, dt = self._equations, self._snapshot, positive("dt", dt)
         counts = equations.counts()
         attempt = Attempt(old.now, self.time + dt, dt, EULER)
-        attempt = attempt.with_next_stage(equations, old.now.state)
+        past = (*old.before, old.now)
+        if guess := extrapolated(equations, past, attempt.end):
+            with contextlib.suppress(ConvergenceError, IllPosedError):
+                attempt = attempt.with_next_stage(equations, guess)
+        if not attempt.stages:
+            attempt = attempt.with_next_stage(equations, old.now.state)
         level = attempt.stages[-1].level
         lowest, highest = equations.extremes(level.state)
         extremes = min(old.lowest, lowest), max(old.highest, highest)
-        self._accept(Snapshot((level,), book(equations, old.ledger, attempt), *extremes, dt))
+        ledger = book(equations, old.ledger, attempt)
+        self._accept(Snapshot((level,), ledger, *extremes, dt, past[1 - MOST_LEVELS :]))
         self._review(attempt, None, True)
         return self._report(dt, counts, attempt.start)
 

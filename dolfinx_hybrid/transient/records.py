@@ -107,6 +107,7 @@ class Snapshot:
         ledger: Up to the present.
         lowest, highest: The extreme pressures, in cells and on facets, since the ledger opened.
         next_dt: What `run` would try next; zero if it has no opinion.
+        before: The levels before the present one, if `step` made it. They start its next solve.
     """
 
     levels: tuple[TimeLevel, ...]
@@ -114,6 +115,7 @@ class Snapshot:
     lowest: float
     highest: float
     next_dt: float = 0.0
+    before: tuple[TimeLevel, ...] = ()
 
     @property
     def now(self) -> TimeLevel:
