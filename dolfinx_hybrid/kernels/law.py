@@ -118,6 +118,10 @@ class Law:
     def _at(self, roots: list[Node], u: Any, p: Any, parameters: Mapping[Node, Any]) -> list[Any]:
         return evaluate(roots, {**parameters, **dict(zip(self._u, u, strict=True)), self._p: p})
 
+    def with_slope_in_p(self, u: Any, p: Any, parameters: Mapping[Node, Any]) -> list[Any]:
+        """The components of G, and then those of dG/dp."""
+        return self._at([*self.G, *self.dG_dp], u, p, parameters)
+
     def linearised(self, u: Any, p: Any, parameters: Mapping[Node, Any]) -> tuple[list[Any], ...]:
         """The components of G, of dG/du by rows, and of dG/dp, for the components of u."""
         values = self._at([*self.G, *self.dG_du, *self.dG_dp], u, p, parameters)

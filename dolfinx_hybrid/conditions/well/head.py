@@ -5,7 +5,7 @@ with each cell's own G and pressure. That is how the discrete equations hold a f
 shut well beside one moves nothing.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,6 +13,9 @@ from dolfinx_hybrid.conditions.well.anisotropy import PRESSURES
 from dolfinx_hybrid.conditions.well.perforations import Perforations
 from dolfinx_hybrid.kernels.law import Law
 from dolfinx_hybrid.mesh.paths import along
+
+_MAX_STEPS = 20
+_LAST_STEP = 1e-5  # of the head: what is left after it is of its square
 
 
 class Column(NamedTuple):
@@ -58,19 +61,23 @@ def head(law: Law, column: Column, pressure: np.ndarray) -> tuple[np.ndarray, np
     They are NaN if the fluid has no state of rest.
     """
 
-    def summed(force: np.ndarray) -> np.ndarray:
-        to_entry, to_exit, to_mean = (column.legs[:, : law.dim] * force).sum(axis=1)
-        rise = np.cumsum(to_entry - to_exit) + to_exit
-        return rise + (to_mean - rise)[column.anchors]
+    def summed(forces: np.ndarray) -> np.ndarray:
+        to_entry, to_exit, to_mean = np.einsum("lkn,jkn->ljn", column.legs[:, : law.dim], forces)
+        rise = np.cumsum(to_entry - to_exit, axis=1) + to_exit
+        return rise + (to_mean - rise)[:, column.anchors]
 
-    rise, slope = np.zeros((2, len(pressure)))
-    for _ in range(200):  # Picard's iteration, which gains two digits a turn in 100 m of gas
+    rise = np.zeros(len(pressure))
+    for _ in range(_MAX_STEPS):  # Newton's method
         force, by_p = _at_rest(law, column.parameters, pressure + rise)
-        last, rise, slope = (rise, slope), summed(force), summed(by_p * (1 + slope))
-        changes = zip(last, (rise, slope), strict=True)
-        if not law.depends_on_p or not any(
-            np.abs(new - old).max() > 1e-13 * np.abs(new).max() for old, new in changes
-        ):
+        # Its linear equations, by Neumann's series. That gains two digits a term in 100 m of gas.
+        term = total = summed(np.array([force, by_p])) - [rise, 0 * rise]
+        for _ in range(200 * law.depends_on_p):
+            term = summed(by_p * term[:, None])
+            total = total + term
+            if not (np.abs(term).max(axis=1) > 1e-15 * np.abs(total).max(axis=1)).any():
+                break
+        rise, (step, slope) = rise + total[0], total
+        if not law.depends_on_p or not np.abs(step).max() > _LAST_STEP * np.abs(rise).max():
             return rise, slope
     return rise * np.nan, slope
 
@@ -78,10 +85,9 @@ def head(law: Law, column: Column, pressure: np.ndarray) -> tuple[np.ndarray, np
 def _at_rest(law: Law, parameters: dict, p: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """[axis, perforation]: G and dG/dp without flow, as a mean of two limits: G may be 0 / 0."""
     u = np.full((law.dim, 1, 1), 1e-60) * [[1], [-1]]
-    G, _, by_p = law.linearised(u, p, parameters)
-
-    def mean(components: list[Any]) -> np.ndarray:
-        with np.errstate(all="ignore"):
-            return np.mean([np.broadcast_to(c, (2, len(p))) for c in components], axis=1)
-
-    return mean(G), mean(by_p)
+    both = np.empty((2 * law.dim, 2, len(p)))
+    for row, values in zip(both, law.with_slope_in_p(u, p, parameters), strict=True):
+        row[:] = values
+    with np.errstate(all="ignore"):
+        means = (both[:, 0] + both[:, 1]) / 2
+    return means[: law.dim], means[law.dim :]

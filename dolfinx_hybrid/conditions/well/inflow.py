@@ -13,8 +13,9 @@ from dolfinx_hybrid.conditions.base import Contribution, Links, pairs_in_a_cell
 from dolfinx_hybrid.conditions.well.radial import Drop
 from dolfinx_hybrid.kernels.kernel import DIAGONAL, FLOW, NOISE, RESIDUAL, SUMS
 
-_MAX_TRIALS, _MAX_HALVINGS = 200, 30
-_TOLERANCE = 1e-7  # of the last Newton step, after which only round-off is left
+_MAX_TRIALS, _MAX_CUTS = 100, 12
+_TOLERANCE = 1e-6  # of the last Newton step, whose square is left
+_NEAR = 0.1  # of the drop: from there on, rates and radial pressures converge together
 
 
 class Response(NamedTuple):
@@ -43,17 +44,17 @@ class Solved(NamedTuple):
 
 def solve(
     respond: Callable[[np.ndarray], Response],
-    drop_at: Callable[[np.ndarray, np.ndarray], Drop],
+    drop_at: Callable[[np.ndarray, np.ndarray, Drop | None], Drop],
     cells: np.ndarray,
     bore: np.ndarray,
     rates: np.ndarray,
     is_linear: bool,
 ) -> Solved:
-    """By Newton's method, in which each cell halves its step until its residual falls.
+    """By Newton's method, in which each cell cuts its step until its residual falls.
 
     Args:
         respond: Takes each cell's sink. Its pressures are NaN where it fails.
-        drop_at: Takes the rates, and the drops that they should give.
+        drop_at: Takes the rates, and the last two arguments of `radial.estimate`.
         cells: For each link, its place among the perforated cells.
         bore: For each link, the pressure in the bore.
         rates: To start from.
@@ -64,12 +65,12 @@ def solve(
         return np.bincount(cells, values)[cells]
 
     base, step, best = np.zeros(len(cells)), rates, np.full(len(cells), np.inf)
-    halvings = np.zeros(len(cells))
+    cuts, drop = np.zeros(len(cells)), None
     for _ in range(_MAX_TRIALS):
         rates = base + step
         response = respond(np.bincount(cells, rates))
         p, compliance = response.pressures[cells], response.compliance[cells]
-        drop = drop_at(rates, p - bore)
+        drop = drop_at(rates, p - bore, drop)
         with np.errstate(all="ignore"):
             residual = (p - bore) - drop.value
             own = 1 / drop.by_rate
@@ -79,14 +80,21 @@ def solve(
             size = by_cell(np.where(np.isfinite(newton) & (own > 0), np.abs(residual), np.nan))
             is_small = np.abs(newton) <= _TOLERANCE * np.abs(rates)
             is_done = np.isfinite(size) & (is_linear | is_small | (size <= 4 * _noise(p, drop)))
-        if is_done.all():
-            return Solved(rates + newton, response, drop, ~is_done)
-        is_taken = (size < (1 - 1e-2) * best) | (by_cell(~is_done) == 0)
-        is_taken |= (size < best) & (np.sign(newton) == np.sign(step))
+            is_done &= drop.is_exact
+            is_near = by_cell(~(np.abs(residual) <= _NEAR * np.abs(drop.value))) == 0
+            if is_done.all():
+                return Solved(rates + newton, response, drop, ~is_done)
+            is_taken = (size < 0.99 * best) | ((size < best) & (newton * step > 0))
+            is_taken |= (by_cell(~is_done) == 0) | (is_near & np.isfinite(size))
+            # A drop that grows like a power of the rate says how far a step has overshot.
+            power = np.fmax(rates * drop.by_rate / drop.value, 1)
+            cut = np.where(np.isfinite(size), np.fmin((best / size) ** (1 / power), 0.5), 0.03)
         base, best = np.where(is_taken, rates, base), np.where(is_taken, size, best)
-        step, halvings = np.where(is_taken, newton, step / 2), ~is_taken * (halvings + 1)
-        if halvings.max() > _MAX_HALVINGS:
+        step, cuts = np.where(is_taken, newton, cut * step), ~is_taken * (cuts + 1)
+        cuts += 3 * np.isnan(size)  # give up soon where the law fails: the global step is then cut
+        if cuts.max() > _MAX_CUTS:
             break
+    assert drop is not None
     return Solved(rates, response, drop, ~is_done)
 
 

@@ -18,7 +18,8 @@ _GAUSS, _WEIGHTS = np.polynomial.legendre.leggauss(6)
 _POWERS = np.vander((_GAUSS + 1) / 2, len(_GAUSS) + 1, increasing=True)
 _PARTIAL = _POWERS[:, 1:] / np.arange(1, len(_GAUSS) + 1) @ np.linalg.inv(_POWERS[:, :-1])
 _SHARES = np.append((_GAUSS + 1) / 2, [1, 1])[:, None]  # of a linear drop, at each stage
-_MAX_STEPS = 20
+_MAX_STEPS, _MAX_PROFILES, _TOLERANCE = 40, 6, 1e-6
+_ROUGH, _NEAR, _BEYOND = 0.05, 0.05, 1.2  # shares of the drop
 _STREAMLINES = 8
 _LINEAR = 1e5  # so many radii away, only the linear part of a law is left
 _EPSILON = np.finfo(float).eps
@@ -29,11 +30,13 @@ class Rule(NamedTuple):
 
     Attributes:
         velocities, steps: [axis, stage, sample, perforation].
+        products: [axis and axis, stage, sample, perforation], of the steps with the velocities.
         partial: [stage, stage], how much of each stage's drop lies between the bore and each stage.
     """
 
     velocities: np.ndarray
     steps: np.ndarray
+    products: np.ndarray
     partial: np.ndarray
 
 
@@ -44,6 +47,8 @@ class Drop(NamedTuple):
         value, by_rate, by_pressure: The drop, and its slopes by the rate and the bore's pressure.
         noise: Its round-off.
         pressures: [stage, perforation].
+        profile: Likewise, the share of the drop that lies between the bore and each stage.
+        is_exact: Whether they have converged to round-off.
     """
 
     value: np.ndarray
@@ -51,6 +56,8 @@ class Drop(NamedTuple):
     by_pressure: np.ndarray
     noise: np.ndarray
     pressures: np.ndarray
+    profile: np.ndarray
+    is_exact: Any = True
 
 
 def rule(
@@ -81,13 +88,14 @@ def rule(
         speeds = 1 / (2 * np.pi * lengths * section.elongation * np.abs(outward) ** 2)
         return -np.array([vectors * speeds, vectors * weights[:, None] / count])
 
-    parts = [samples(radii, weights, _STREAMLINES)]
+    parts = [samples(radii, weights, _STREAMLINES if law.bends_with_u else 2)]
     if skin.any():
         # Spread over the stages, it is exact also where the resistance has a factor in p.
         spread = np.outer(np.append(_WEIGHTS / 2, [0, 0]), skin)
         parts.append(samples(np.broadcast_to(_LINEAR * inner, radii.shape), spread, 2))
     velocities, steps = np.concatenate(parts, axis=3)
-    return Rule(velocities, steps, partial)
+    products = (steps[:, None] * velocities).reshape(law.dim**2, *steps.shape[1:])
+    return Rule(velocities, steps, products, partial)
 
 
 def drop(
@@ -101,34 +109,85 @@ def drop(
 ) -> Drop:
     """From the cells to bores at this pressure. NaN where the law fails.
 
-    No slope is taken at a rate below `slowest`. Where the resistance depends on p, the `expected`
-    drop is the one to start from.
+    No slope is taken at a rate below `slowest`. Where the resistance depends on p, it is found by
+    iteration from the `expected` drop.
+    """
+    found, expected = None, expected + 0 * bore
+    for _ in range(_MAX_STEPS):
+        found = estimate(law, rule, parameters, rate, bore, slowest, expected, found)
+        if np.all(found.is_exact):
+            break
+        expected = found.value
+    assert found is not None
+    return found._replace(value=np.where(found.is_exact, found.value, np.nan))
+
+
+def estimate(
+    law: Law,
+    rule: Rule,
+    parameters: dict,
+    rate: np.ndarray,
+    bore: np.ndarray,
+    slowest: np.ndarray,
+    expected: np.ndarray,
+    last: Drop | None,
+) -> Drop:
+    """One step towards `drop`, from the profile of the last step's pressures.
+
+    G is evaluated only between the bore's pressure and that plus `expected`, where it is defined
+    whatever the rate. If that gives nearly the expected drop, one Newton step on the collocation
+    equations, `pressures = bore + partial @ stage drops`, follows.
     """
     is_slow = np.abs(rate) < slowest
-    at, rise = np.where(is_slow, slowest, rate), np.zeros((len(rule.partial), len(bore)))
-    share = rate / at
+    at = np.where(is_slow, slowest, rate)
+    share, profile = rate / at, _SHARES if last is None else last.profile
     if not law.resistance_depends_on_p:
         value, by_rate, _, noise = _stages(law, rule, parameters, at, bore[None])
-        return Drop(share * value.sum(0), by_rate.sum(0), 0 * bore, noise.sum(0), bore + rise)
+        sums = share * value.sum(axis=0), by_rate.sum(axis=0), 0 * bore, noise.sum(axis=0)
+        return Drop(*sums, np.tile(bore, (len(value), 1)), profile)
 
-    # Newton's method for the collocation equations, rise = partial @ value.
-    rise += _SHARES * np.where(is_slow | (rate * expected > 0), expected, 0)
     with np.errstate(all="ignore"):
-        for _ in range(_MAX_STEPS):
+        for _ in range(_MAX_PROFILES):
+            rise = profile * expected
             value, by_rate, by_p, noise = _stages(law, rule, parameters, at, bore + rise)
-            value, by_p = share * value, np.where(is_slow, 0, by_p)
-            matrices = np.eye(len(value)) - rule.partial * by_p.T[:, None]
-            residual = np.where(is_slow, 0, rule.partial @ value - rise)
-            right = np.array([residual, rule.partial @ by_rate, np.ones_like(value)]).T
-            step, with_rate, with_bore = np.linalg.solve(matrices, right).T
-            floor = 1e-8 * np.abs(value).sum(axis=0) + noise.sum(axis=0) + _EPSILON * np.abs(bore)
-            if not (is_moving := np.abs(step).max(axis=0) > 4 * floor).any():
+            floor = 4 * (noise.sum(axis=0) + _EPSILON * np.abs(bore))
+            before, profile = profile, _next_profile(rule, profile, expected, value, by_p, floor)
+            if not (is_lost := np.abs(profile - before).max(axis=0) > _ROUGH).any():
                 break
-            # The pressure does not cross that of the bore, beyond which the law may be undefined.
-            rise = np.where((rise + step) * rate > 0, rise + step, rise / 4)
-        total = np.where(is_moving, np.nan, (value + by_p * step).sum(axis=0))
+        value = np.where(is_lost, np.nan, share * value)
+        is_near = np.abs(value.sum(axis=0) - expected) <= _NEAR * np.abs(expected) + floor
+        by_p = np.where(is_near & ~is_slow, by_p, 0)
+        right = rule.partial @ value - rise, rule.partial @ by_rate, np.ones_like(value)
+        step, with_rate, with_bore = _solve(rule, by_p, right)
+        total = (value + by_p * step).sum(axis=0)
         slopes = (by_rate + by_p * with_rate).sum(axis=0), (by_p * with_bore).sum(axis=0)
-        return Drop(total, *slopes, noise.sum(axis=0), bore + rise + step)
+        is_exact = np.abs(step).max(axis=0) <= _TOLERANCE * np.abs(total) + floor
+        return Drop(total, *slopes, noise.sum(axis=0), bore + rise + step, profile, is_exact)
+
+
+def _next_profile(
+    rule: Rule,
+    profile: np.ndarray,
+    expected: np.ndarray,
+    value: np.ndarray,
+    by_p: np.ndarray,
+    floor: np.ndarray,
+) -> np.ndarray:
+    """A Newton step for `profile = partial @ value / sum(value)`, which keeps it in its range."""
+    total = value.sum(axis=0)
+    slopes, target = by_p * expected / total, rule.partial @ value / total
+    free, scaled = _solve(rule, slopes, (target - profile, target))
+    new = (
+        profile + free - scaled * (slopes * free).sum(axis=0) / (1 + (slopes * scaled).sum(axis=0))
+    )
+    new = np.clip(new, profile / 8, (profile + 7 * _BEYOND) / 8)
+    return np.where(np.isfinite(new) & (np.abs(total) > floor), new, profile)
+
+
+def _solve(rule: Rule, slopes: np.ndarray, right: tuple[np.ndarray, ...]) -> np.ndarray:
+    """`x - partial @ (slopes x) = right`, for several right sides [stage, perforation]."""
+    matrices = np.eye(len(slopes)) - rule.partial * slopes.T[:, None]
+    return np.linalg.solve(matrices, np.transpose(right)).T
 
 
 def _stages(law: Law, rule: Rule, parameters: dict, rate: Any, p: np.ndarray) -> list[np.ndarray]:
@@ -139,8 +198,7 @@ def _stages(law: Law, rule: Rule, parameters: dict, rate: Any, p: np.ndarray) ->
         return np.sum(sum(c * w for c, w in zip(components, weights, strict=True)), axis=1)
 
     with np.errstate(all="ignore"):
-        products = (step * velocity for step in rule.steps for velocity in rule.velocities)
         noise = _EPSILON * total([np.abs(c) for c in G], np.abs(rule.steps))
         value = total(G, rule.steps)
         by_pressure = total(by_p, rule.steps) if law.resistance_depends_on_p else 0 * value
-        return [value, total(by_u, products), by_pressure, noise]
+        return [value, total(by_u, rule.products), by_pressure, noise]

@@ -184,7 +184,9 @@ class Wells(base.Term):
         cells, point, regularisation = _restricted(self._owned, cells, point, regularisation)
         solved = inflow.solve(
             lambda sinks: self._respond(cells, point, regularisation, sinks),
-            lambda rates, drops: radial.drop(law, rule, parameters, rates, bore, slowest, drops),
+            lambda rates, *start: radial.estimate(
+                law, rule, parameters, rates, bore, slowest, *start
+            ),
             links,
             bore,
             self._unbalanced(cells, point, parameters),
