@@ -13,7 +13,7 @@ from dolfinx_hybrid.conditions.base import Contribution, Links, pairs_in_a_cell
 from dolfinx_hybrid.conditions.well.radial import Drop
 from dolfinx_hybrid.kernels.kernel import DIAGONAL, FLOW, NOISE, RESIDUAL, SUMS
 
-_MAX_TRIALS, _MAX_CUTS = 100, 12
+_MAX_TRIALS, _MAX_CUTS, _MAX_INEXACT = 100, 12, 30
 _TOLERANCE = 1e-6  # of the last Newton step, whose square is left
 _NEAR = 0.1  # of the drop: from there on, rates and radial pressures converge together
 
@@ -65,7 +65,7 @@ def solve(
         return np.bincount(cells, values)[cells]
 
     base, step, best = np.zeros(len(cells)), rates, np.full(len(cells), np.inf)
-    cuts, drop = np.zeros(len(cells)), None
+    cuts, inexact, drop = np.zeros(len(cells)), 0, None
     for _ in range(_MAX_TRIALS):
         rates = base + step
         response = respond(np.bincount(cells, rates))
@@ -92,7 +92,8 @@ def solve(
         base, best = np.where(is_taken, rates, base), np.where(is_taken, size, best)
         step, cuts = np.where(is_taken, newton, cut * step), ~is_taken * (cuts + 1)
         cuts += 3 * np.isnan(size)  # give up soon where the law fails: the global step is then cut
-        if cuts.max() > _MAX_CUTS:
+        inexact += not np.all(drop.is_exact)
+        if cuts.max() > _MAX_CUTS or inexact > _MAX_INEXACT:
             break
     assert drop is not None
     return Solved(rates, response, drop, ~is_done)
