@@ -58,6 +58,7 @@ class FacetLaw:
 
     def rise(self, p: Any, parameters: dict[Node, Any], distance: Any) -> np.ndarray:
         """Its greater change over this distance to either side, where it is defined."""
-        below, here, above = (self.value(p + side * distance, parameters) for side in (-1, 0, 1))
+        near = np.stack([np.broadcast_to(p + side * distance, self._shape) for side in (-1, 0, 1)])
+        below, here, above = np.broadcast_to(self.law.stored(near, parameters), near.shape)
         with np.errstate(all="ignore"):
             return np.nan_to_num(np.fmax(here - below, above - here), posinf=0.0)

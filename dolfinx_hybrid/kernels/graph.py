@@ -1,6 +1,6 @@
 """Scalar expression graphs with shared subexpressions, and their evaluation by NumPy."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -136,26 +136,45 @@ def in_order(roots: Iterable[Node], stop: Callable[[Node], bool] = lambda _: Fal
     return list(seen)
 
 
+class Program:
+    """Evaluates the same roots again and again, without walking the graph each time.
+
+    Args:
+        roots: The nodes to evaluate.
+        inputs: The leaves, or any nodes above them, whose values each call is given.
+    """
+
+    def __init__(self, roots: Sequence[Node], inputs: Collection[Node]) -> None:
+        nodes = in_order(roots, inputs.__contains__)
+        self._roots, self._inputs = roots, [node for node in nodes if node in inputs]
+        nodes = [node for node in nodes if node not in inputs]
+        self._numbers = {node: np.float64(node.value) for node in nodes if node.op == "number"}
+        last_user = {arg: node for node in nodes for arg in node.args if arg not in roots}
+        self._steps = [
+            (node, _function(node), {arg for arg in node.args if last_user.get(arg) is node})
+            for node in nodes
+            if node.op != "number"
+        ]
+
+    def __call__(self, known: Mapping[Node, Any]) -> list[Any]:
+        """The roots' values, given numbers or arrays for the inputs."""
+        values: dict[Node, Any] = self._numbers | {node: known[node] for node in self._inputs}
+        with np.errstate(all="ignore"):
+            for node, function, used_up in self._steps:
+                values[node] = function(*map(values.__getitem__, node.args))
+                for arg in used_up:
+                    del values[arg]
+        return [values[root] for root in self._roots]
+
+
+def _function(node: Node) -> Callable[..., Any]:
+    if node.op == "table":
+        return lambda: np.float64(node.value.address)
+    if node.op == "piece":
+        return lambda _, x: node.args[0].value.piece_at(x)
+    return _NUMPY[node.op]
+
+
 def evaluate(roots: Sequence[Node], known: Mapping[Node, Any]) -> list[Any]:
     """The roots' values, given numbers or arrays for the leaves or for any nodes above them."""
-    nodes = in_order(roots, known.__contains__)
-    last_user = {arg: node for node in nodes if node not in known for arg in node.args}
-    values = {}
-    with np.errstate(all="ignore"):
-        for node in nodes:
-            if node in known:
-                values[node] = known[node]
-            elif node.op == "number":
-                values[node] = np.float64(node.value)
-            elif node.op == "table":
-                values[node] = np.float64(node.value.address)
-            else:
-                args = [values[arg] for arg in node.args]
-                if node.op == "piece":
-                    values[node] = node.args[0].value.piece_at(args[1])
-                else:
-                    values[node] = _NUMPY[node.op](*args)
-                for arg in set(node.args).difference(roots):
-                    if last_user[arg] is node:
-                        del values[arg]
-    return [values[root] for root in roots]
+    return Program(roots, known)(known)
