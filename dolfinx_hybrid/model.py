@@ -8,6 +8,7 @@ from dolfinx.mesh import Mesh
 
 from dolfinx_hybrid.condensation.data import Data, DataReader
 from dolfinx_hybrid.condensation.discretisation import Discretisation
+from dolfinx_hybrid.condensation.failures import describe_blocking
 from dolfinx_hybrid.condensation.state import State
 from dolfinx_hybrid.conditions import Condition
 from dolfinx_hybrid.errors import on_all_ranks
@@ -36,6 +37,7 @@ class Model:
     reader: DataReader
     solver: Solver
     _has_solved: bool
+    _may_block: bool
 
     def __init__(
         self,
@@ -77,6 +79,7 @@ class Model:
             self.discretisation = d = Discretisation(
                 grid, tables, compiler, law, chosen, bcs, thickness
             )
+            self._may_block = law.resistance_depends_on_p
             self.reader = DataReader(d, f)
             newton = Newton(d, options, preconditioner, rtol)
             levels = Levels(d, DiscretisationError(d, self.reader))
@@ -105,6 +108,11 @@ class Model:
             cells, point = result.system.cells(), Point(state.high, state.low, state.cells)
             for advice in filter(None, [t.advice(cells, point) for t in self.discretisation.terms]):
                 warn(advice)
+        if self._may_block and (
+            blocked := describe_blocking(self.discretisation, data, result.state)
+        ):
+            self._may_block = False
+            warn(blocked)
         return result
 
 

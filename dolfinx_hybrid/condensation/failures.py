@@ -1,4 +1,6 @@
-"""Says why a cell or a solve failed."""
+"""Says why a cell or a solve failed, or why its answer cannot be trusted."""
+
+from mpi4py import MPI
 
 import numpy as np
 
@@ -6,7 +8,17 @@ from dolfinx_hybrid.condensation.data import Data
 from dolfinx_hybrid.condensation.discretisation import Discretisation
 from dolfinx_hybrid.condensation.state import State
 from dolfinx_hybrid.kernels.kernel import Eliminated, Failure, Point
+from dolfinx_hybrid.kernels.law import Law
+from dolfinx_hybrid.mesh.exchange import reduced
 
+# A cell's resistance over that at its highest facet pressure. A steady flow bears far more.
+_BLOCKING, _BLOCKING_STEADY = 10.0, 100.0
+_NOTICEABLE = 1e-2  # of the greatest flux
+_SAMPLE = 2048  # cells on each rank
+_USE_MOBILITY = (
+    "Take the factor that depends on p, such as a relative permeability, out of G and pass it as "
+    "`mobility` (docs/richards.md), or refine the mesh."
+)
 _NOT_FINITE = (
     "{} is NaN or infinite {{}}, and no shorter step helped. The law has left its domain, or "
     "divides by a coefficient that is zero there. Check the data, or pass solve() an "
@@ -46,6 +58,54 @@ def describe_failure(d: Discretisation, data: Data, point: Point, result: Elimin
     return _MESSAGES[result.failure].format(where)
 
 
+def newton_remedy(law: Law) -> str:
+    """What to try if Newton's method does not converge."""
+    if law.has_mobility:
+        return (
+            "A wetting front gains about one cell in a Newton step. Take shorter time steps, as "
+            'Transient.run does, start from a wetter initial_pressure, or raise "snes_max_it".'
+        )
+    if law.resistance_depends_on_p:
+        return (
+            "The resistance depends on p, and may change too much from a cell to its facets. "
+            + _USE_MOBILITY
+        )
+    return (
+        'Check that G and R are monotone; then raise rtol or "snes_max_it", or give an '
+        "initial_pressure."
+    )
+
+
+def describe_blocking(d: Discretisation, data: Data, state: State) -> str:
+    """Where a cell that carries flow resists far more than at a facet's pressure. Collective.
+
+    Returns:
+        The place and a remedy, or nothing if there is no such cell.
+    """
+    on_facets = state.high[d.numbering.cell_slots[: d.grid.num_cells].T]
+    least, greatest = on_facets.min(axis=0), on_facets.max(axis=0)
+    flows = np.abs(state.fluxes[:, : d.grid.num_cells]).max(axis=0)
+    cells = np.flatnonzero(flows >= _NOTICEABLE * reduced(d.comm, flows.max(initial=0.0), MPI.MAX))
+    if len(cells) > _SAMPLE:
+        cells = cells[np.argpartition((least - greatest)[cells], _SAMPLE)[:_SAMPLE]]
+    parameters = {node: v[..., cells] if np.ndim(v) else v for node, v in data.parameters.items()}
+    inside, outside = (
+        np.atleast_2d(d.law.resistance(state.hints.speed, p[cells], parameters)).mean(axis=0)
+        for p in (state.mean_pressures, greatest)
+    )
+    with np.errstate(all="ignore"):
+        ratios = np.nan_to_num(inside / outside, nan=0.0, posinf=0.0)
+    worst = ratios.max(initial=0.0) if len(cells) else 0.0
+    limit = _BLOCKING if d.law.has_storage else _BLOCKING_STEADY
+    place = d.grid.near_cell(cells[np.argmax(ratios)]) if worst > limit else ""
+    worst, place = max(d.comm.allgather((worst, place)))
+    return place and (
+        f"The cell at {place} has {worst:.2g} times the resistance at its own pressure that it "
+        "would have at one of its facets'. Such a cell holds back a front, as in dry soil, so the "
+        f"flow cannot be trusted. {_USE_MOBILITY}"
+    )
+
+
 def explain_failure(d: Discretisation, data: Data, start: State, message: str) -> str:
     """The message of a failed solve, or its likelier cause. Collective."""
     if not d.law.resistance_depends_on_p:
@@ -55,7 +115,8 @@ def explain_failure(d: Discretisation, data: Data, start: State, message: str) -
     if (cells := np.flatnonzero(((resistance == 0) | np.isinf(resistance)).any(axis=0))).size:
         place = f"p = {p[cells[0]]:.6g} in the cell at {d.grid.near_cell(cells[0])}"
     if not (place := max(d.comm.allgather(place))):
-        return message
+        remedy = newton_remedy(d.law)
+        return f"{message.removesuffix(' ' + remedy)} {describe_blocking(d, data, start) or remedy}"
     return (
         f"The solve failed from {place}, where the resistance dG/du is zero or infinite, as in "
         "an aquifer that is dry. Pass solve() an initial_pressure at which the medium conducts."

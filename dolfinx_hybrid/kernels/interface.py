@@ -31,6 +31,7 @@ class Task(ctypes.Structure):
         *_members(ctypes.c_void_p, "high low start diagonal"),
         ("solve", ctypes.c_int64),
         *_members(Cutoff, "at_start later"),
+        ("lags_downstream", ctypes.c_int64),
         *_members(ctypes.c_void_p, "state matrices sums"),
         *_members(ctypes.c_int64, "failure failed_cell unsymmetric"),
     )

@@ -83,6 +83,8 @@ class Regularisation:
             steep R are taken no nearer to zero than this.
         added_resistance: A number, or an array over cells: c in the term `c u` that is added to G.
         flux_exponent: Likewise, m in `G ~ |u|^m`, which scales a relaxed solve's Robin terms.
+        lags_downstream: Whether the global Jacobian leaves out how a cell's mobility depends on
+            the facets through which nothing enters. Those terms can make it singular.
     """
 
     rest_speed: float = 1e-30
@@ -90,6 +92,7 @@ class Regularisation:
     start_pressure: float = 0.0
     added_resistance: Any = 0.0
     flux_exponent: Any = 1.0
+    lags_downstream: bool = False
 
 
 class Eliminated(NamedTuple):
@@ -223,6 +226,7 @@ def _task(tables: Tables, cells: Cells, point: Point, r: Regularisation) -> Iter
         *map(_address, point),
         at_start=Cutoff(max(r.start_speed, r.rest_speed), r.start_pressure),
         later=Cutoff(r.rest_speed, 0.0),
+        lags_downstream=r.lags_downstream,
     )
     del arrays
 

@@ -10,7 +10,7 @@ import ufl
 from ufl.core.expr import Expr
 
 from dolfinx_hybrid.kernels.calling import call_law
-from dolfinx_hybrid.kernels.graph import CONDITIONS, Graph, Node, evaluate, in_order
+from dolfinx_hybrid.kernels.graph import CONDITIONS, Graph, Node, Program, evaluate, in_order
 from dolfinx_hybrid.kernels.lowering import Lowering
 
 
@@ -82,12 +82,19 @@ class Law:
         roots = [*self.G, *self.dG_du, *self.dG_dp, self.R, self.dR_dp, self.k, self.dk_dp]
         nodes = in_order(roots, lambda node: not node.uses)
         self.parameters = [node for node in nodes if not node.uses and not _is_printed(node)]
+        self._programs: dict[tuple[Node, ...], Program] = {}
         self.depends_on_p = any("p" in node.uses for node in self.G)
         self.resistance_depends_on_p = any("p" in node.uses for node in self.dG_du)
         self.is_symmetric = self._has_symmetric_form(nodes)
         self.has_storage = "p" in self.R.uses
         self.storage = self._classify_storage()
         self.bends_with_u = not _is_affine(self.G, self.dG_du, {"u"})
+        self.relaxes_by_one_step = (  # see take_one_step in template/newton.h
+            self.resistance_depends_on_p
+            and self.storage in (Storage.AFFINE, Storage.GENERAL)
+            and self.has_storage
+            and not self.bends_with_u
+        )
         self.has_linear_G = not (self.depends_on_p or self.bends_with_u)
         self.flux_depends_on_p = self.depends_on_p or self.has_mobility
         self.is_linear = (
@@ -116,7 +123,11 @@ class Law:
         return Storage.ROOT if _homogeneity(self.R) == 0.5 else Storage.GENERAL
 
     def _at(self, roots: list[Node], u: Any, p: Any, parameters: Mapping[Node, Any]) -> list[Any]:
-        return evaluate(roots, {**parameters, **dict(zip(self._u, u, strict=True)), self._p: p})
+        if (key := tuple(roots)) not in self._programs:
+            self._programs[key] = Program(roots, {*self.parameters, *self._u, self._p})
+        return self._programs[key](
+            {**parameters, **dict(zip(self._u, u, strict=False)), self._p: p}
+        )
 
     def with_slope_in_p(self, u: Any, p: Any, parameters: Mapping[Node, Any]) -> list[Any]:
         """The components of G, and then those of dG/dp."""
@@ -154,22 +165,22 @@ class Law:
 
     def mobility(self, p: Any, parameters: Mapping[Node, Any]) -> Any:
         """k(p)."""
-        return evaluate([self.k], {**parameters, self._p: p})[0]
+        return self._at([self.k], (), p, parameters)[0]
 
     def stored(self, p: Any, parameters: Mapping[Node, Any]) -> Any:
         """R(p), or the mean of its two limits where it is 0 / 0."""
-        (value,) = evaluate([self.R], {**parameters, self._p: p})
+        (value,) = self._at([self.R], (), p, parameters)
         if not np.isnan(value).any():
             return value
         above, below = (
-            evaluate([self.R], {**parameters, self._p: p + tiny})[0] for tiny in (1e-280, -1e-280)
+            self._at([self.R], (), p + tiny, parameters)[0] for tiny in (1e-280, -1e-280)
         )
         with np.errstate(all="ignore"):
             return np.where(np.isnan(value), (above + below) / 2, value)
 
     def storage_slope(self, p: Any, parameters: Mapping[Node, Any]) -> Any:
         """R'(p), which may be infinite or NaN at a singular point."""
-        return evaluate([self.dR_dp], {**parameters, self._p: p})[0]
+        return self._at([self.dR_dp], (), p, parameters)[0]
 
 
 def _is_printed(node: Node) -> bool:

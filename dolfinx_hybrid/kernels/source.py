@@ -41,6 +41,7 @@ def kernel_source(law: Law, elimination: Elimination, tables: Tables) -> str:
         "G_BENDS_WITH_U": law.bends_with_u,
         "G_IS_SYMMETRIC": law.is_symmetric,
         "HAS_MOBILITY": law.has_mobility,
+        "RELAXES_BY_ONE_STEP": law.relaxes_by_one_step,
         "P_IS_GLOBAL": elimination == Elimination.FLUX,
         "IS_NESTED": elimination == Elimination.NESTED,
     }

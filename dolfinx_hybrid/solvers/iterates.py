@@ -4,7 +4,7 @@ import contextlib
 import logging
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -97,7 +97,7 @@ class Iterates:
                 self._regularise(start_speed=speed)
         return self.predict(x)
 
-    def _regularise(self, **changes: float) -> None:
+    def _regularise(self, **changes: Any) -> None:
         regularisation = replace(self.system.regularisation, **changes)
         self.system = replace(self.system, regularisation=regularisation)
 
@@ -129,8 +129,11 @@ class Iterates:
         d, slope = self._discretisation, 0.0
         if d.law.has_mobility:
             step = limited_step(self.system, self._origin, self._diagonal, step)
+            self._regularise(lags_downstream=self.strategy.is_cautious)
         if d.law.resistance_depends_on_p and not is_first:
-            step = step * trusted_length(self.system, self._origin, self.settings.speed, step)
+            cells_limit_p = d.law.relaxes_by_one_step and not d.numbering.with_cells
+            if not (cells_limit_p and self.strategy.solve == Solve.RELAXED):
+                step = step * trusted_length(self.system, self._origin, self.settings.speed, step)
         elif not (d.is_linear or is_first or d.law.has_mobility):
             slope = float(reduced(d.comm, self.evaluate(x).norm.residual @ step))
         if (length := self.search(x, step, slope)) != 1:

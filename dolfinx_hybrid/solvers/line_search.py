@@ -51,11 +51,7 @@ def search_line(remaining: Callable[[float], float]) -> float:
 def limited_step(system: System, state: State, diagonal: Any, step: np.ndarray) -> np.ndarray:
     """The step, each entry cut to what the mobility allows (`template/moves.h`). Collective."""
     d, numbering = system.discretisation, system.discretisation.numbering
-    moves = np.zeros(numbering.size)
-    moves[: len(step)] = -step
-    moves[system.held] = 0
-    numbering.exchange.update_ghosts(moves)
-    moves[numbering.tied] = moves[numbering.leaders]
+    moves = _moves(system, step)
     point = Point(state.high, state.low, state.cells)
     shares = d.kernel.limit_moves(system.cells(), point, system.regularisation, diagonal, moves)
     np.minimum.at(shares, numbering.leaders, shares[numbering.tied])
@@ -68,11 +64,14 @@ def trusted_length(system: System, state: State, speed: float, step: np.ndarray)
     Where the resistance depends on p there is no energy to search on. Steps this short follow the
     path on which the residual shrinks in proportion, as far as a conductivity like exp(p) needs.
     """
-    d, numbering, p = system.discretisation, system.discretisation.numbering, state.mean_pressures
-    moves = np.zeros(numbering.size)
-    moves[: len(step)] = np.abs(step)
-    numbering.exchange.update_ghosts(moves)
-    moves = moves[numbering.cell_dofs].max(axis=1, initial=0.0)
+    d, p, count = system.discretisation, state.mean_pressures, state.num_pressures
+    moves = _moves(system, step)[d.numbering.cell_dofs]
+    if d.law.has_storage and not d.numbering.with_cells:  # which holds p back from its facets
+        point = Point(state.high, state.low, state.cells)
+        local = d.kernel.local_derivatives(system.cells(), point, system.regularisation)
+        follows = local.inverse[:, -count:] @ local.by_multipliers
+        moves = np.einsum("cim,cm->ci", follows, moves[: len(follows)])[d.grid.cells]
+    moves = np.abs(moves).max(axis=1, initial=0.0)
     delta = 1e-6 * np.abs(p) + 1e-9 * moves
     with np.errstate(all="ignore"):
         below, above = (
@@ -80,3 +79,14 @@ def trusted_length(system: System, state: State, speed: float, step: np.ndarray)
         )
         changes = np.nan_to_num(np.abs(np.log(above / below)) * moves / (2 * delta), posinf=0.0)
     return _MAX_CHANGE / float(reduced(d.comm, changes.max(initial=_MAX_CHANGE), MPI.MAX))
+
+
+def _moves(system: System, step: np.ndarray) -> np.ndarray:
+    """How each slot changes if the step is subtracted."""
+    numbering = system.discretisation.numbering
+    moves = np.zeros(numbering.size)
+    moves[: len(step)] = -step
+    moves[system.held] = 0
+    numbering.exchange.update_ghosts(moves)
+    moves[numbering.tied] = moves[numbering.leaders]
+    return moves

@@ -19,6 +19,7 @@ from petsc4py import PETSc
 import numpy as np
 
 from dolfinx_hybrid.condensation.discretisation import Discretisation
+from dolfinx_hybrid.condensation.failures import newton_remedy
 from dolfinx_hybrid.condensation.jacobian import Jacobian, Operator
 from dolfinx_hybrid.condensation.state import State
 from dolfinx_hybrid.condensation.system import Linearisation, System
@@ -286,11 +287,11 @@ class Newton:
                 f"{message}: the linear solver reported {_name(PETSc.KSP, reason)}. Check "
                 'petsc_options, or try preconditioner="direct".'
             )
-        return (
-            f"{message}: SNES reported {_name(PETSc.SNES, snes.getConvergedReason())}. Check "
-            'that G and R are monotone; then raise rtol or "snes_max_it", or give an '
-            "initial_pressure."
+        name, law = (
+            _name(PETSc.SNES, snes.getConvergedReason()),
+            self._iterates.system.discretisation.law,
         )
+        return f"{message}: SNES reported {name}. {newton_remedy(law)}"
 
 
 def _raise_cause(error: BaseException, failure: str | None) -> NoReturn:

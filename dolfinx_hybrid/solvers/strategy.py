@@ -17,6 +17,9 @@ class Strategy:
     slow. Relaxed cells (docs/method.md) avoid that, so they are used until the error stops
     falling. Exact ones then take some steps, twice as many each time.
 
+    With a mobility there is no energy, and where a water table rises in clay the residual has
+    folds. Those same cautious steps pass them, by a Jacobian that `lags_downstream`.
+
     Attributes:
         errors: After each step.
     """
@@ -24,30 +27,35 @@ class Strategy:
     def __init__(self, d: Discretisation, rtol: float, may_relax: bool) -> None:
         self._is_linear, self._rtol = d.is_linear, rtol
         self._may_relax = may_relax and (
-            d.law.bends_with_u or not all(t.is_linear for t in d.terms)
+            d.law.bends_with_u or d.law.relaxes_by_one_step or not all(t.is_linear for t in d.terms)
         )
         self.errors: list[float] = []
         self._goal = 5 * _LOOSEST
         self._best, self._since_best = math.inf, 0
-        self._exact_steps_left, self._turn = 0, _PATIENCE
+        self._cautious_steps_left, self._turn = 0, _PATIENCE
 
     def record(self, error: float) -> None:
         """Note the error after a step."""
         self.errors.append(error)
-        if self._exact_steps_left:
-            self._exact_steps_left -= 1
+        if self._cautious_steps_left:
+            self._cautious_steps_left -= 1
             self._best, self._since_best = math.inf, 0
         elif error < 0.7 * self._best:
             self._best, self._since_best = error, 0
         else:
             self._since_best += 1
             if self._since_best == _PATIENCE:
-                self._exact_steps_left, self._turn = self._turn, 2 * self._turn
+                self._cautious_steps_left, self._turn = self._turn, 2 * self._turn
+
+    @property
+    def is_cautious(self) -> bool:
+        """Whether the coming step is one of those that follow a lack of progress."""
+        return self._cautious_steps_left > 0
 
     @property
     def solve(self) -> Solve:
         """How to solve the cells after the coming linear solve."""
-        return Solve.RELAXED if self._may_relax and not self._exact_steps_left else Solve.EXACT
+        return Solve.RELAXED if self._may_relax and not self.is_cautious else Solve.EXACT
 
     @property
     def expects_the_end(self) -> bool:

@@ -13,7 +13,7 @@ from dolfinx_hybrid.events import log
 from dolfinx_hybrid.mesh.exchange import anywhere
 from dolfinx_hybrid.transient.arguments import number, positive
 from dolfinx_hybrid.transient.equations import Equations
-from dolfinx_hybrid.transient.estimate import allowed_error, estimate_error
+from dolfinx_hybrid.transient.estimate import allowed_error, estimate_error, unresolved_mass
 from dolfinx_hybrid.transient.records import Snapshot
 from dolfinx_hybrid.transient.scheme import (
     SDIRK2,
@@ -68,6 +68,7 @@ class Controller:
         self._equations, self._start = equations, start
         self._tolerance = positive("tolerance", tolerance)
         self._max_dt = np.inf if max_dt in (None, np.inf) else positive("max_dt", max_dt)
+        self._has_mobility = equations.discretisation.law.has_mobility
         # Of several pieces, the ledger could not tell which has lost mass in a loose solve.
         loose = min(self._tolerance / 3, 1e-3)
         self._loose_rtol = loose if loose > equations.rtol and equations.pieces.count == 1 else None
@@ -94,6 +95,8 @@ class Controller:
                 allowed = allowed_error(
                     attempt.stages[-1], old.lowest, old.highest, self._tolerance
                 )
+                if self._has_mobility:
+                    allowed += self._tolerance * unresolved_mass(self._equations, attempt)
                 error = estimate_error(self._equations, old.levels, attempt, allowed)
                 # After a jump the worst cell's error does not fall with dt until the finest cell
                 # is resolved. Far shorter steps than `first` need only be right in the mean.
@@ -140,6 +143,9 @@ class Controller:
                 past = tuple(stage.level for stage in attempt.stages) or (old.now,)
             elif attempt.stages and self._leaves_bounds(old, attempt):
                 attempt = replace(attempt, tableau=TWO_EULER)
+            if self._has_mobility:
+                # At a wetting front p jumps by orders of magnitude, which no polynomial follows.
+                past = (attempt.stages[-1].level if attempt.stages else old.now,)
             weights = extrapolation_weights(past, attempt.next_time)
             guess = State.combine(weights, [level.state for level in past])
             rtol = None if is_stop and attempt.stages_left == 1 else self._loose_rtol

@@ -16,13 +16,14 @@ from dolfinx_hybrid.transient.scheme import SDIRK2, THREE_EULER, Attempt, extrap
 _SDIRK2_CONSTANT = 0.0404  # its error is this times dt^3 m'''
 _NOT_SMOOTH = 3.0
 _ROUND_OFF = 1e-12
+_UNRESOLVED = 20.0  # times the tolerance
 
 
 class Error(NamedTuple):
     """A step's error over what is allowed.
 
     Attributes:
-        worst: In the worst cell.
+        worst: In the worst cell. With a mobility, the mean over the cells whose mass changes.
         mean: With both summed over the cells.
         power: The power of dt with which it grows.
     """
@@ -38,6 +39,20 @@ def allowed_error(stage: Stage, lowest: float, highest: float, tolerance: float)
     above, below = most.sum(axis=0) - mass, mass - least.sum(axis=0)
     span = np.fmax(above, 0) + np.fmax(below, 0)  # a pressure may lie outside a cell's law
     return np.maximum(tolerance * span, _ROUND_OFF * np.abs(mass) + 1e-200)
+
+
+def unresolved_mass(equations: Equations, attempt: Attempt) -> np.ndarray:
+    """A small share of what each cell stores between the pressures on its facets.
+
+    Where a wetting front is sharper than a cell, the mesh's error in that cell's mass is of this
+    whole range, and shorter steps would gain nothing.
+    """
+    slots, last = equations.discretisation.numbering.cell_slots.T, attempt.stages[-1]
+    before, after = (
+        last.mass_at(p.max(axis=0)) - last.mass_at(p.min(axis=0))
+        for p in (attempt.start.state.high[slots], last.level.state.high[slots])
+    )
+    return _UNRESOLVED * np.maximum(before, after)[0]
 
 
 def estimate_error(
@@ -61,6 +76,11 @@ def estimate_error(
     if equations.greatest(miss / allowed) > _NOT_SMOOTH * curvature:
         error = np.maximum(error, miss / 2)
     mean = equations.total(error) / equations.total(allowed)
+    if equations.discretisation.law.has_mobility:
+        # Each cell that saturates has a kink, and in a large mesh some cell always does.
+        weights = np.abs(new.cell_mass - attempt.start.cell_mass) + error
+        worst = equations.total(weights * error) / (equations.total(weights * allowed) + 1e-300)
+        return Error(worst, min(mean, worst), power)
     return Error(equations.greatest(error / allowed), mean, power)
 
 

@@ -32,6 +32,7 @@ typedef struct {
   const double *diagonal;   /* of the global Jacobian there */
   int64_t solve;
   Cutoff at_start, later;
+  int64_t lags_downstream; /* whether the Jacobian has m depend on the inflow facets alone */
 
   double *state;    /* like start: the point of this linearisation */
   double *matrices; /* [cells][COLUMNS][COLUMNS] */

@@ -49,9 +49,14 @@ INLINE void condense(Task *task, int64_t first, const Cell *cell, const State *a
   const vec spill = absolute_trace(FLUXES, now->inverse) * (0.1 / FLUXES);
   vec balance = now->mass[0], flow = {0}, noise = mass;
   LOOP(f, MULTIPLIERS) inflow_from(now, f, inflow[f]);
-  vec carried[FLUXES], net = {0};
-  if (HAS_MOBILITY)
+  vec carried[FLUXES], log_slope[MULTIPLIERS], net = {0};
+  if (HAS_MOBILITY) {
     EACH(e, FLUXES) net += carried[e] = at->flux[e] + (double)is_solved(task) * now->step.flux[e];
+    const mask lags = (mask){0} - task->lags_downstream;
+    const vec least_inflow = 0.1 * largest(FLUXES, carried);
+    EACH(e, MULTIPLIERS)
+    log_slope[e] = pick(lags & (carried[e] > -least_inflow), splat(0), cell->log_slope[e]);
+  }
   LOOP(e, MULTIPLIERS) {
     const vec flux = at->flux[e] + now->step.flux[e];
     vec share[PRESSURES];
@@ -67,9 +72,9 @@ INLINE void condense(Task *task, int64_t first, const Cell *cell, const State *a
     if (HAS_MOBILITY) {
       /* At fixed p the fluxes grow in proportion to m. Then p moves to restore the mass balance. */
       const vec by_log = carried[e] - share[0] * net;
-      EACH(f, MULTIPLIERS) matrix[e * n + f].all -= by_log * cell->log_slope[f];
+      EACH(f, MULTIPLIERS) matrix[e * n + f].all -= by_log * log_slope[f];
       const vec size = vabs(by_log) * largest(MULTIPLIERS, cell->log_slope);
-      sums[e][DIAGONAL].all += vabs(by_log * cell->log_slope[e]);
+      sums[e][DIAGONAL].all += vabs(by_log * log_slope[e]);
       sums[e][NOISE].all += size * EPSILON * vabs(cell->level_high);
     }
     if (given) {

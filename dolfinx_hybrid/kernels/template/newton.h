@@ -1,10 +1,14 @@
 /* The safeguarded Newton iteration of a batch of cells. Each lane has its own line search. */
 
 #define MAX_EVALUATIONS 500
+#define MOST_CHANGE 20.0
 /* Whether trial points are brought back onto the mass balance, and not left to Newton's method. */
 #define BALANCES (!P_IS_GLOBAL && STORAGE > (PRESSURES == 1 ? NO_STORAGE : AFFINE_STORAGE))
 
-INLINE int is_relaxed(const Task *task) { return G_BENDS_WITH_U && task->solve == RELAXED; }
+INLINE int is_relaxed(const Task *task)
+{
+  return (G_BENDS_WITH_U || RELAXES_BY_ONE_STEP) && task->solve == RELAXED;
+}
 
 /* Whether the step is so small that, once it is taken, only round-off is left. */
 INLINE mask is_last_step(const Cell *cell, const State *at, const Linearisation *now,
@@ -69,6 +73,25 @@ INLINE void robin_conditions(const Task *task, int64_t first, const State *at,
   }
 }
 
+/* Where the resistance falls as p rises and the cell stores mass, a cell that is given its facets'
+ * pressures may have several solutions. So it takes one step, as in Newton's method on all
+ * unknowns, with the move of p cut until the conductance changes by a bounded factor. */
+INLINE mask take_one_step(const Task *task, const Cell *cell, State *trial, Linearisation *now)
+{
+  const State point = *trial, step = now->step;
+  const vec before = absolute_trace(FLUXES, now->inverse);
+  vec length = splat(1);
+  LOOP(count, 100) {
+    EACH(k, UNKNOWNS) trial->all[k] = point.all[k] + (k < FLUXES ? splat(1) : length) * step.all[k];
+    linearise(task, cell, trial, &task->later, 0, now);
+    const vec ratio = absolute_trace(FLUXES, now->inverse) / before;
+    const mask fits = (now->failure == 0) & (ratio < MOST_CHANGE) & (ratio * MOST_CHANGE > 1);
+    if (!any(~fits)) break;
+    length = pick(fits, length, 0.5 * length);
+  }
+  return now->failure;
+}
+
 /* Leaves the last point in `trial` and its linearisation in `now`. Returns the failures. */
 INLINE mask solve_cells(Task *task, int64_t first, const Cell *cell, State *trial,
                         Linearisation *now)
@@ -76,6 +99,8 @@ INLINE mask solve_cells(Task *task, int64_t first, const Cell *cell, State *tria
   const int relaxed = is_relaxed(task);
   linearise(task, cell, trial, &task->at_start, 0, now);
   if (IS_LINEAR || task->solve == LINEARISED) return now->failure;
+  if (RELAXES_BY_ONE_STEP && relaxed && !any(now->failure != 0))
+    return take_one_step(task, cell, trial, now);
 
   const double tolerance = relaxed ? 3e-2 : 1e-7;
   State point = *trial, step = now->step;
