@@ -3,8 +3,9 @@
 import numpy as np
 import pytest
 import ufl
-from common import COMM, cellwise, integral, largest, norm, rebuilt, side, unit_mesh, warp
+from common import cellwise, integral, largest, norm, rebuilt, side, speed, unit_mesh, warp
 from dolfinx import fem
+from scipy.integrate import solve_ivp
 
 import dolfinx_hybrid as dh
 
@@ -56,7 +57,28 @@ def test_each_cell_balances_its_mass():
     ],
 )
 def test_refusals(options, error, message):
-    msh = unit_mesh(n=2, comm=COMM)
+    msh = unit_mesh(n=2)
     options = {"mobility": ufl.exp, "bcs": [dh.PressureBC(-1, side(msh, 0, 0))]} | options
     with pytest.raises(error, match=message):
         dh.HybridProblem(msh, lambda u, p: u, f=1.0, **options).solve()
+
+
+@pytest.mark.serial
+def test_forchheimer_flow_to_an_axisymmetric_well():
+    """With u = -q / r, `mobility dp/dr = q / r + q^2 / (mobility r^2)` is an ODE in r."""
+    msh = rebuilt("quadrilateral", 12, lambda x: [1 + x[0], x[1]])
+    well, q = dh.RateBC(2 * np.pi * 0.4, side(msh, 0, 1)), 0.4
+    solution = dh.HybridProblem(
+        msh,
+        lambda u, p: (1 + speed(u)) * u,
+        mobility=ufl.exp,
+        thickness=2 * np.pi * ufl.SpatialCoordinate(msh)[0],
+        bcs=[well, dh.PressureBC(0, side(msh, 0, 2))],
+    ).solve()
+
+    def gradient(r, p):
+        v = q / (r * np.exp(p))
+        return v + v * v
+
+    expected = solve_ivp(gradient, (2, 1), [0.0], rtol=1e-9).y[0, -1]
+    assert solution.well_pressure(well) == pytest.approx(expected, rel=3e-3)
