@@ -18,8 +18,9 @@ RUN if ! python3 -c "${HAS_DOLFINX}" 2>/dev/null; then \
 
 COPY pyproject.toml README.md LICENSE /tmp/source/
 COPY dolfinx_hybrid /tmp/source/dolfinx_hybrid
-RUN if python3 -c "${HAS_DOLFINX}"; then extras=mesh,plot; else extras=binary,mesh,plot; fi \
-    && PIP_BREAK_SYSTEM_PACKAGES=1 python3 -m pip install --no-cache-dir "/tmp/source[${extras}]" \
+RUN if python3 -c "${HAS_DOLFINX}"; then extras=; else extras=binary,; fi \
+    && PIP_BREAK_SYSTEM_PACKAGES=1 python3 -m pip install --no-cache-dir \
+        "/tmp/source[${extras}mesh,plot,realgas]" \
     && rm -rf /tmp/source
 
 # Open to all, so that `docker run --user` can write results and compiled kernels too.
