@@ -62,8 +62,9 @@ def newton_remedy(law: Law) -> str:
     """What to try if Newton's method does not converge."""
     if law.has_mobility:
         return (
-            "A wetting front gains about one cell in a Newton step. Take shorter time steps, as "
-            'Transient.run does, start from a wetter initial_pressure, or raise "snes_max_it".'
+            "A wetting front gains about one cell in a Newton step, so take shorter time steps, as "
+            'Transient.run does, or raise "snes_max_it". If cells are far taller than the '
+            "capillary fringe, refine the mesh or use a mobility that is less steep."
         )
     if law.resistance_depends_on_p:
         return (

@@ -16,7 +16,8 @@ soils = SimpleNamespace(**runpy.run_path(str(ROOT / "benchmarks" / "soils.py")))
 Column, TEXTURES = soils.Column, soils.TEXTURES
 
 
-@pytest.mark.parametrize("cell", ["triangle", pytest.param("hexahedron", marks=pytest.mark.serial)])
+@pytest.mark.serial
+@pytest.mark.parametrize("cell", ["triangle", "hexahedron"])
 def test_celia(cell):
     column = soils.celia(cell, 40)
     assert column.uptake == pytest.approx(4.12, rel=0.03)
