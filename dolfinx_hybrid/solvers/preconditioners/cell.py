@@ -23,7 +23,7 @@ class Cell(Auxiliary):
     the mean of its cells, weighted by their conductances.
     """
 
-    methods = (Method.CLASSICAL,) * 2
+    methods = (Method.CLASSICAL, Method.AGGREGATION)
 
     def options(self) -> dict[str, Any]:
         """Added to Jacobi, this space nearly inverts the matrix of the lumped method."""
