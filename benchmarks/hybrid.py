@@ -73,6 +73,19 @@ def spe10(
     return measure(msh, lambda: problems.spe10_problem(msh, shape, layer, beta, **options))
 
 
+def anisotropy(cell: str, n: int, **options: Any) -> dict:
+    """Of a million, askew to the cells."""
+    kind = mesh.CellType[cell]
+    msh = problems.unit_mesh(mesh.cell_dim(kind), n, kind)
+    return measure(msh, lambda: problems.askew_problem(msh, 1e6, **options))
+
+
+def slivers(cell: str, n: int, **options: Any) -> dict:
+    """A uniform medium on badly shaped cells."""
+    msh = problems.sliver_mesh(cell, n)
+    return measure(msh, lambda: problems.askew_problem(msh, 1, **options))
+
+
 def gas_step(n: int) -> dict:
     """A cold steady solve of methane in the channel, then steps as a 0.1 % rise dies away."""
     msh = problems.unit_mesh(2, n)
@@ -113,7 +126,8 @@ def collectives(library: str, n: int) -> dict:
 
 
 if __name__ == "__main__":
-    cases = {case.__name__: case for case in (channel, wells, spe10, gas_step, collectives)}
+    everything = (channel, wells, spe10, anisotropy, slivers, gas_step, collectives)
+    cases = {case.__name__: case for case in everything}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("case", choices=cases)
     parser.add_argument("arguments", type=json.loads, help="the case's arguments, as JSON")

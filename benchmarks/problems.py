@@ -6,10 +6,12 @@ from typing import Any
 
 from mpi4py import MPI
 
+import basix.ufl
 import channel
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
+from scipy.spatial import Delaunay
 
 import dolfinx_hybrid as dh
 
@@ -56,6 +58,29 @@ def two_wells(msh: mesh.Mesh, beta: float) -> tuple[dh.HybridProblem, np.ndarray
     )
     G = dh.laws.forchheimer(*channel_fields(msh, beta))
     return dh.HybridProblem(msh, G, f=source - sink, bcs=[dh.PressureBC(0.0, opening)]), opening
+
+
+def askew_problem(
+    msh: mesh.Mesh, anisotropy: float, **options: Any
+) -> tuple[dh.HybridProblem, np.ndarray]:
+    """Darcy flow along x in a medium whose best direction is askew, and the outlet."""
+    along = np.array([np.cos(0.5), np.sin(0.5), 0.4][: msh.topology.dim])
+    across = np.eye(len(along)) - np.outer(along, along) / (along @ along)
+    resistance = fem.Constant(msh, across + (np.eye(len(along)) - across) / anisotropy)
+    outlet = side(msh, 0, 1)
+    bcs = [dh.PressureBC(1.0, side(msh, 0, 0)), dh.PressureBC(0.0, outlet)]
+    return dh.HybridProblem(msh, lambda u, p: resistance * u, bcs=bcs, **options), outlet
+
+
+def sliver_mesh(cell: str, n: int) -> mesh.Mesh:
+    """Delaunay's tetrahedra on a slightly shaken lattice in the unit cube. Many are nearly flat."""
+    x = np.stack(np.meshgrid(*[np.linspace(0, 1, n)] * 3), axis=-1).reshape(-1, 3)
+    x += np.random.default_rng(0).normal(0, 1e-3 / n, x.shape) * ((x > 0) & (x < 1))
+    cells = Delaunay(x).simplices.astype(np.int64)
+    cells = cells[np.abs(np.linalg.det(x[cells[:, 1:]] - x[cells[:, :1]])) > 1e-14]
+    element = basix.ufl.element("P", cell, 1, shape=(3,))
+    mine = slice(None if COMM.rank == 0 else 0)
+    return mesh.create_mesh(COMM, cells[mine], ufl.Mesh(element), x[mine])
 
 
 def spe10_file() -> Path:

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 HERE = Path(__file__).parent
+ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
 Run = Callable[[], dict]
 
 
@@ -26,14 +27,19 @@ def script(
     """A run of a script here, which returns the JSON that it prints last."""
     launcher = [program("mpirun"), "-n", str(ranks)] if ranks > 1 else []
     command = [*launcher, sys.executable, str(HERE / name), *map(str, arguments)]
-    threads = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
 
     def run() -> dict:
-        environment = {**os.environ, **threads, **(env or {})}
+        environment = {**os.environ, **ONE_THREAD, **(env or {})}
         output = subprocess.check_output(command, env=environment, text=True, timeout=cap)
         return json.loads(output.splitlines()[-1])
 
     return run
+
+
+def shown(name: str, *arguments: object) -> None:
+    """Run a script here that prints its own report."""
+    command = [sys.executable, str(HERE / name), *map(str, arguments)]
+    subprocess.check_call(command, env={**os.environ, **ONE_THREAD})
 
 
 def ours(case: str, ranks: int = 1, env: Mapping | None = None, **arguments: Any) -> Run:

@@ -1,6 +1,7 @@
 """Run the benchmarks of docs/performance.md. Leave the machine otherwise idle."""
 
 import argparse
+import ctypes.util
 import importlib.util
 import json
 import math
@@ -10,7 +11,7 @@ import tempfile
 from pathlib import Path
 
 from degree import accuracy, degree
-from processes import HERE, in_turn, median, ours, program, ratio, script
+from processes import HERE, in_turn, median, ours, program, ratio, script, shown
 
 CHANNELS = ((2, 512), (3, 40))
 PEERS = {
@@ -23,6 +24,8 @@ PHASES = ("SetUp", "Data", "Eliminate", "Assemble", "Precondition", "Solve", "Re
 LAYERS = {"cell": "hexahedron", "shape": (60, 220, 10), "layer": 31}
 WHOLE = {"cell": "hexahedron", "shape": (60, 220, 85), "layer": 1}
 HALVING_BETA = 1.1
+SPE10 = Path(os.environ.get("DOLFINX_HYBRID_DATA", ".")) / "spe10_model2_perm_mD.npz"
+LARGE_ENOUGH = {2: 104, 3: 14}  # to compile all that the large channels need
 
 
 def summary(results: list[dict]) -> str:
@@ -35,11 +38,28 @@ def summary(results: list[dict]) -> str:
     )
 
 
+def phases(results: list[dict]) -> str:
+    """The median seconds of each."""
+    return ", ".join(f"{key} {median(results, key):.2f}" for key in PHASES)
+
+
+def has_spe10() -> bool:
+    """Whether the field is there. Says so if it is not."""
+    if not SPE10.exists():
+        print(f"skipped: set DOLFINX_HYBRID_DATA to the folder with {SPE10.name}")
+    return SPE10.exists()
+
+
+def warm_channel(dim: int, **options: object) -> None:
+    """Fill the compile caches."""
+    ours("channel", dim=dim, n=LARGE_ENOUGH[dim], **options)()
+
+
 def peers(args: argparse.Namespace) -> None:
     """The channel beside each peer that is installed. All but the first peer run only once."""
     chart: dict[str, dict] = {}
     for dim, n in CHANNELS:
-        ours("channel", dim=dim, n=4)()  # warms the compile caches
+        warm_channel(dim)
         hybrid, times = ours("channel", dim=dim, n=n), chart.setdefault(f"{dim}D, n = {n}", {})
         for name, (module, *command) in PEERS.items():
             if importlib.util.find_spec(module) is None or (times and not args.cap):
@@ -56,9 +76,8 @@ def peers(args: argparse.Namespace) -> None:
                 raise SystemExit(f"{name} found another answer: {theirs[0]}, not {mine[0]}")
             if not times:
                 times["dolfinx-hybrid"] = {key: median(mine, key) for key in ("seconds", *PHASES)}
-                split = ", ".join(f"{key} {median(mine, key):.2f}" for key in PHASES)
                 share = ratio([{"seconds": r["Eliminate"]} for r in mine], mine)
-                print(f"{dim}D ours: {summary(mine)}\n   {split}; share of local solves {share}")
+                print(f"{dim}D ours: {summary(mine)}\n   {phases(mine)}; local solves {share}")
             times[name] = {"seconds": median(theirs, "seconds")}
             print(f"{dim}D {name}: {summary(theirs)}; times ours {ratio(theirs, mine)}")
     Path("output").mkdir(exist_ok=True)
@@ -69,7 +88,7 @@ def kernel(args: argparse.Namespace) -> None:
     """The vector path against the same kernel at one lane."""
     for dim, n in CHANNELS:
         one_lane = {"jit_options": {"lanes": 1}}
-        ours("channel", dim=dim, n=4, **one_lane)()
+        warm_channel(dim, **one_lane)
         runs = (ours("channel", dim=dim, n=n, **options) for options in (one_lane, {}))
         print(f"{dim}D: one lane / vector {ratio(*in_turn(args.repeats, *runs), 'Eliminate')}")
 
@@ -77,12 +96,14 @@ def kernel(args: argparse.Namespace) -> None:
 def ranks(args: argparse.Namespace) -> None:
     """Two ranks against one."""
     for dim, n in CHANNELS:
+        warm_channel(dim)
         runs = (ours("channel", count, dim=dim, n=n) for count in (1, 2))
         print(f"{dim}D: one rank / two {ratio(*in_turn(args.repeats, *runs))}")
 
 
 def size(args: argparse.Namespace) -> None:
     """Ten times the cells."""
+    warm_channel(2)
     small, large = in_turn(args.repeats, *(ours("channel", dim=2, n=n) for n in (316, 1000)))
     print(f"0.2 million: {summary(small)}\n2 million: {summary(large)}")
     for key in ("seconds", "mb"):
@@ -110,11 +131,10 @@ def many_ranks(args: argparse.Namespace) -> None:
 
 def spe10(args: argparse.Namespace) -> None:
     """Parts and the whole of SPE10."""
-    if not (Path(os.environ.get("DOLFINX_HYBRID_DATA", ".")) / "spe10_model2_perm_mD.npz").exists():
-        print("skipped: set DOLFINX_HYBRID_DATA to the folder with spe10_model2_perm_mD.npz")
+    if not has_spe10():
         return
     for cell, beta in (("hexahedron", 0), ("hexahedron", 1), ("tetrahedron", 0)):
-        ours("spe10", cell=cell, shape=(2, 2, 2), layer=1, beta=beta)()
+        ours("spe10", cell=cell, shape=(30, 40, 10), layer=1, beta=beta)()
     plain = ours("spe10", **LAYERS, petsc_options={"pc_type": "gamg"})
     mine, theirs = in_turn(args.repeats, ours("spe10", **LAYERS), plain)
     print(f"layers 31-40: {summary(mine)}\n   GAMG's defaults: {summary(theirs)}")
@@ -125,11 +145,93 @@ def spe10(args: argparse.Namespace) -> None:
         print(f"whole, beta {beta}: {summary([result])}, {result['mb in all']} MB in all")
 
 
+def hypre(args: argparse.Namespace) -> None:
+    """All of SPE10 on one process: our whole solve, against hypre's set-up and iterations alone."""
+    if not has_spe10():
+        return
+    ours("spe10", cell="hexahedron", shape=(30, 40, 10), layer=1)()
+    runs = [ours("spe10", **WHOLE)]
+    if ctypes.util.find_library("HYPRE-2.26.0"):
+        runs.append(script("hypre_spe10.py", SPE10))
+    mine, *others = in_turn(args.repeats, *runs)
+    print(f"ours: {summary(mine)}\n   {phases(mine)}")
+    for theirs in others:
+        if not math.isclose(mine[0]["outflow"], theirs[0]["outflow"], rel_tol=1e-6):
+            raise SystemExit(f"hypre found another answer: {theirs[0]}, not {mine[0]}")
+        print(f"hypre: {median(theirs, 'seconds'):.2f} s, {theirs[0]['iterations']} iterations")
+        print(f"   ours / hypre {ratio(mine, theirs)}")
+    if not others:
+        print("hypre: not installed; see hypre_spe10.py")
+
+
+def reservoir(args: argparse.Namespace) -> None:
+    """Thirty steps of a gas reservoir, on one rank and two, and by OPM Flow."""
+    if not has_spe10():
+        return
+    script("wells.py", "reservoir", '{"layers": 1}')()
+    runs = [script("wells.py", "reservoir", ranks=count) for count in (1, 2)]
+    if importlib.util.find_spec("opm"):
+        runs.append(script("opm_flow.py", SPE10))
+    one, two, *others = results = in_turn(args.repeats, *runs)
+    for name, result in zip(("one rank", "two ranks", "OPM Flow"), results, strict=False):
+        keys = ("steps", "iterations", "mb", "kg", "last well bar")
+        figures = ", ".join(f"{key} {result[0][key]:.6g}" for key in keys if key in result[0])
+        print(f"{name}: {median(result, 'seconds'):.2f} s, {figures}")
+    print(f"   {phases(one)}\none rank / two {ratio(one, two)}")
+    for theirs in others:
+        # Its fluxes are two-point ones, and its well model differs.
+        if not math.isclose(one[0]["kg"], theirs[0]["kg"], rel_tol=0.05):
+            raise SystemExit("OPM Flow produced another mass.")
+        print(f"OPM Flow / ours {ratio(theirs, one)}")
+    if not others:
+        print("OPM Flow: not installed; see opm_flow.py")
+
+
+def runaway(args: argparse.Namespace) -> None:
+    """Where iterations run away: "auto" against the better of "direct" and "gamg"."""
+    cases = [("anisotropy", "triangle", 160), ("anisotropy", "quadrilateral", 160)]
+    cases += [("anisotropy", "tetrahedron", 16), ("anisotropy", "hexahedron", 24)]
+    for case, cell, n in [*cases, ("slivers", "tetrahedron", 17)]:
+        auto, direct, gamg = (
+            ours(case, cell=cell, n=n, preconditioner=name) for name in ("auto", "direct", "gamg")
+        )
+        auto()
+        mine, *others = in_turn(args.repeats, auto, direct, gamg)
+        better = min(others, key=lambda results: median(results, "seconds"))
+        times = " and ".join(f"{median(results, 'seconds'):.2f}" for results in others)
+        print(f"{case}, {cell}: {summary(mine)}; others {times} s; ratio {ratio(mine, better)}")
+
+
+def output(args: argparse.Namespace) -> None:
+    """Writing a step, against the solve."""
+    print(script("output.py", "--repeats", args.repeats)())
+
+
+def transient(args: argparse.Namespace) -> None:
+    """The well test of docs/transient.md, and the gases of docs/gas.md."""
+    if has_spe10():
+        shown("transient.py", "layers", 1, 20, 36, 50, 85)
+        shown("transient.py", "gases", 1)
+
+
+def wells(args: argparse.Namespace) -> None:
+    """A hundred wells against one."""
+    runs = [script("wells.py", "many", json.dumps({"count": count})) for count in (100, 1)]
+    runs[1]()
+    many, one = in_turn(args.repeats, *runs)
+    print(f"{median(many, 'seconds'):.2f} s; a hundred / one {ratio(many, one)}")
+
+
+def soils(args: argparse.Namespace) -> None:
+    """The standard problems of docs/richards.md."""
+    shown("soils.py", "standard")
+
+
 def steps(args: argparse.Namespace) -> None:
     """Two wells, and a gas time step near steady state."""
     for beta in (1e2, 1e6):
         print(f"two wells, beta {beta:g}: {ours('wells', beta=beta)()['steps']} Newton steps")
-    ours("gas_step", n=4)()
+    ours("gas_step", n=LARGE_ENOUGH[2])()
     (results,) = in_turn(args.repeats, ours("gas_step", n=256))
     cold, first = ([{"seconds": r[key]} for r in results] for key in ("cold", "first"))
     print(
@@ -158,14 +260,15 @@ def choices(args: argparse.Namespace) -> None:
     for dim, n, box in ((2, 256, "quadrilateral"), (3, 24, "hexahedron")):
         for variant in variants:
             variant = variant | ({"cell": box} if "cell" in variant else {})
-            ours("channel", dim=dim, n=8, **variant)()
+            ours("channel", dim=dim, n=n, **variant)()
             (results,) = in_turn(args.repeats, ours("channel", dim=dim, n=n, **variant))
             print(f"{dim}D {variant}: {summary(results)}")
 
 
 if __name__ == "__main__":
-    everything = (peers, kernel, ranks, size, many_ranks, spe10, steps, cold_cache, choices)
-    parts = {part.__name__: part for part in (*everything, degree, accuracy)}
+    everything = (peers, kernel, ranks, size, many_ranks, spe10, hypre, reservoir, runaway, steps)
+    everything += (cold_cache, choices, degree, accuracy, output, transient, wells, soils)
+    parts = {part.__name__: part for part in everything}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"of {', '.join(parts)}, or all; default: peers")
     parser.add_argument("--repeats", type=int, default=3)

@@ -64,7 +64,7 @@ class Gamg(Preconditioner):
             "pc_gamg_graph_symmetrize": self._may_be_unsymmetric,
             "pc_gamg_threshold_scale": 0.7,
             "pc_gamg_aggressive_coarsening": 20,
-            "pc_mg_cycle_type": "v" if self._may_be_unsymmetric else "w",
+            "pc_mg_cycle_type": "v" if self._may_be_unsymmetric or self._cycle else "w",
             "pc_gamg_coarse_eq_limit": 500,
             "pc_gamg_esteig_ksp_max_it": 5,
             "pc_gamg_reuse_interpolation": True,
