@@ -4,6 +4,7 @@ PETSc's COO interface does the same, but takes five times as long to find the pa
 twice the memory.
 """
 
+from functools import cached_property
 from typing import NamedTuple
 
 from mpi4py import MPI
@@ -37,7 +38,7 @@ class Assembler:
     `entries` are the local rows and columns of a few single entries beside the elements.
 
     Attributes:
-        matrix, rows: Two views of the same values.
+        rows: This rank's part of the matrix.
     """
 
     def __init__(
@@ -88,12 +89,17 @@ class Assembler:
             Block(pattern.far_starts, pattern.far_indices, self._values[1 + near :]),
             far.astype(np.int64),
         )
-        arrays: tuple = tuple(self.rows.near)
-        if comm.size > 1:
-            far_indices = far[pattern.far_indices].astype(PETSc.IntType)
-            arrays = (arrays, (pattern.far_starts, far_indices, self.rows.far.values))
-        sizes = ((rows.num_owned, None), (columns.num_owned, None))
-        self.matrix = PETSc.Mat().createAIJWithArrays(sizes, arrays, comm=comm)
+        self._comm, self._num_columns = comm, columns.num_owned
+
+    @cached_property
+    def matrix(self) -> PETSc.Mat:
+        """The same values for PETSc. The first use is collective."""
+        near, far, ghosts = self.rows
+        arrays: tuple = tuple(near)
+        if self._comm.size > 1:
+            arrays = (arrays, (far.starts, ghosts[far.columns].astype(PETSc.IntType), far.values))
+        sizes = ((self.rows.size, None), (self._num_columns, None))
+        return PETSc.Mat().createAIJWithArrays(sizes, arrays, comm=self._comm)
 
     def _plan_exchange(self, comm: MPI.Comm, rows: Indices, columns: Indices) -> np.ndarray:
         """Send the elements' ghost rows to their owners. Returns [row, its columns...], global."""
@@ -154,7 +160,8 @@ class Assembler:
         )
         lines = lines.reshape(-1, self._height, self._width)[np.arange(len(sent)), rows]
         self._sparse.add_at(self._received_slots, self._send(lines), self._values)
-        self.matrix.assemble()  # tells PETSc that the values have changed
+        if "matrix" in vars(self):
+            self.matrix.assemble()  # tells PETSc that the values have changed
 
 
 def _with_entries(indices: Indices, single: np.ndarray) -> Indices:

@@ -42,7 +42,7 @@ void find_pattern(int64_t elements, int height, int width, const int32_t *rows,
       else far_indices[far] = found[i] - split, position[found[i]] = -2 - far++;
     }
     starts[row + 1] = near;
-    far_starts[row + 1] = far;
+    if (far) far_starts[row + 1] = far; /* on one rank its pages stay untouched */
     for (int t = first; t < ends[row]; t++) {
       const int32_t *element = columns + (int64_t)(touching[t] / height) * width;
       for (int j = 0; j < width; j++)

@@ -48,6 +48,11 @@ class CompressedRows(NamedTuple):
         return len(self.near.starts) - 1
 
 
+def shorten(array: np.ndarray, length: int) -> None:
+    """Free the rest of an array of which there are no views. Its address may change."""
+    array.resize((length, *array.shape[1:]), refcheck=False)
+
+
 class Sparse:
     """Construction is collective; the methods are not."""
 
@@ -65,7 +70,9 @@ class Sparse:
             raise MemoryError("One rank holds too many cells. Use more ranks.")
         scratch = [np.zeros(n, np.int32) for n in (shape[0] + 1, rows.size, shape[1], shape[1])]
         # Untouched pages cost nothing, so allow for the most that there could be.
-        blocks = [np.zeros(n, PETSc.IntType) for n in (shape[0] + 1, entries) * 2]
+        starts, far_starts = (np.zeros(shape[0] + 1, PETSc.IntType) for _ in range(2))
+        indices, far_indices = (np.empty(entries, PETSc.IntType) for _ in range(2))
+        blocks = starts, indices, far_starts, far_indices
         slots = np.empty(entries, np.int32)
         self._library.find_pattern(
             ctypes.c_int64(len(rows)),
@@ -77,10 +84,9 @@ class Sparse:
             split,
             *(array.ctypes for array in (*scratch, *blocks, slots)),
         )
-        starts, indices, far_starts, far_indices = blocks
-        return Pattern(
-            starts, indices[: starts[-1]], far_starts, far_indices[: far_starts[-1]], slots
-        )
+        shorten(indices, starts[-1])
+        shorten(far_indices, far_starts[-1])
+        return Pattern(*blocks, slots)
 
     def add_at(self, slots: np.ndarray, values: np.ndarray, totals: np.ndarray) -> None:
         """Add each value to `totals[1 + slot]`."""

@@ -8,7 +8,7 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from dolfinx_hybrid.condensation.sparse import Block, CompressedRows
+from dolfinx_hybrid.condensation.sparse import Block, CompressedRows, shorten
 from dolfinx_hybrid.mesh.exchange import Exchange, count_below
 from dolfinx_hybrid.solvers.preconditioners.routines import pointers
 
@@ -116,5 +116,6 @@ def _room(rows: int, entries: int) -> Block:
 
 
 def _trimmed(block: Block) -> Block:
-    end = block.starts[-1]
-    return Block(block.starts, block.columns[:end], block.values[:end])
+    shorten(block.columns, block.starts[-1])
+    shorten(block.values, block.starts[-1])
+    return block

@@ -9,7 +9,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_hybrid.condensation.sparse import CompressedRows
+from dolfinx_hybrid.condensation.sparse import CompressedRows, shorten
 from dolfinx_hybrid.mesh.exchange import Exchange, count_below
 from dolfinx_hybrid.solvers.preconditioners.routines import pointers
 
@@ -54,6 +54,7 @@ class Level:
         if is_swept:
             rows, places = np.empty(_SLICE * count, np.int32), np.empty(count, np.int32)
             size = routines.order_rows(count, pointers(*matrix.near), rows.ctypes, places.ctypes)
+            shorten(rows, size)
         else:
             rows = np.arange(count + -count % _SLICE, dtype=np.int32)
             size, places, rows[count:] = len(rows), rows[:count], -1
@@ -68,11 +69,13 @@ class Level:
             self._exchange = Exchange(comm, size, names[count:].astype(np.int64))
 
         self._size, spare = size, size + len(ghosts)
-        self._b, self._x, partial = (np.zeros(spare + _SLICE, real) for _ in range(3))
+        self._b, self._x = (np.zeros(spare + _SLICE, real) for _ in range(2))
         self._struct = struct = _Level(size // _SLICE, count, spare)
         self._address = byref(struct)
         self._arrays: dict[str, Any] = {"rows": rows, "places": places, "scales": self._scales}
-        self._arrays |= {"b": self._b, "x": self._x} | ({"partial": partial} if is_swept else {})
+        self._arrays |= {"b": self._b, "x": self._x}
+        if is_swept:
+            self._arrays["partial"] = np.empty(size, real)
         for name, array in self._arrays.items():
             setattr(struct, name, array.ctypes.data)
 
@@ -102,13 +105,18 @@ class Level:
         rows = pointers(*matrix.near, *matrix.far)
         if parts[0] not in self._arrays:
             shape = (self._routines.room_for(self._address, rows), _SLICE)
-            for part in parts:  # untouched pages cost nothing
+            for part in parts:
                 starts = np.zeros(self._struct.slices + 1, np.int32)
                 arrays = starts, np.empty(shape, np.int32), np.empty(shape, self._x.dtype)
                 self._arrays[part] = arrays
                 setattr(self._struct, part, pointers(*arrays))
         ghosts = np.searchsorted(columns._ghosts, matrix.ghosts).astype(np.int32)
         routine(self._address, columns._address, rows, ghosts.ctypes)
+        for part in parts:
+            starts, *entries = self._arrays[part]
+            for array in entries:
+                shorten(array, starts[-1] + 1)
+            setattr(self._struct, part, pointers(starts, *entries))
 
     def read_b(self, b: np.ndarray, factor: float) -> None:
         """Set the right side to `factor * b`."""

@@ -168,11 +168,13 @@ class Gamg(Preconditioner):
 
 def _fingerprint(layout: Layout, operator: Operator) -> np.ndarray:
     """Logarithms of the diagonal, and of the storage, which smooth errors feel however small."""
-    diagonal = np.abs(operator.matrix.getDiagonal().array_r)
+    diagonal = operator.matrix.getDiagonal().array
+    np.abs(diagonal, out=diagonal)
     # A change of control must renew the coarse matrices.
     diagonal[np.isinf(operator.diagonal[: len(diagonal)])] *= 10
+    diagonal += 1e-300
     logs = np.empty(len(diagonal) + layout.feels_level, dtype=np.float32)
-    logs[: len(diagonal)] = np.log(diagonal + 1e-300)
+    np.log(diagonal, out=logs[: len(diagonal)])
     if layout.feels_level:
         total = operator.cells.sum() + link_values(operator.links).sum()
         storage, trace = reduced(layout.grid.comm, [total, diagonal.sum()])
