@@ -258,9 +258,10 @@ def choices(args: argparse.Namespace) -> None:
     variants += [{"preconditioner": name} for name in ("vertex", "gamg", "hierarchy", "direct")]
     variants += [{"preconditioner": name, "cell": "box"} for name in ("cell", "vertex", "gamg")]
     for dim, n, box in ((2, 256, "quadrilateral"), (3, 24, "hexahedron")):
+        warm_channel(dim)
         for variant in variants:
             variant = variant | ({"cell": box} if "cell" in variant else {})
-            ours("channel", dim=dim, n=n, **variant)()
+            ours("channel", dim=dim, n=8, **variant)()
             (results,) = in_turn(args.repeats, ours("channel", dim=dim, n=n, **variant))
             print(f"{dim}D {variant}: {summary(results)}")
 
