@@ -13,6 +13,9 @@ For the mass rate m, q = m / (2 pi h) and D = k P0 / (viscosity porosity), well-
 until the edge is felt. So Pw^2 against ln t is a line whose slope gives k. The second term, the
 rate-dependent skin, shifts that line, and is gone as soon as the well is shut.
 
+The demo reads both coefficients from these lines. It then fits them to a few noisy readings of
+the Forchheimer test alone, by L-BFGS on the gradient of a model of one thin wedge.
+
     mpirun -n 2 python demos/gas_well_test.py
 """
 
@@ -25,6 +28,7 @@ import basix.ufl
 import numpy as np
 from dolfinx import fem, mesh
 from scipy.constants import R, bar, hour
+from scipy.optimize import OptimizeResult, minimize
 
 import dolfinx_hybrid as dh
 
@@ -32,6 +36,8 @@ GAS = dh.gas.IdealGas(molar_mass=0.016, viscosity=2e-5, temperature=360.0)
 PERMEABILITY, POROSITY, P0 = 2e-14, 0.15, 200 * bar
 BORE, EDGE, THICKNESS = 0.1, 1000.0, 10.0  # m
 SHUT_IN, END = 24 * hour, 48 * hour
+WEDGE = 0.01  # of a turn, on which the fit runs
+NOISE, GUESS = 0.02 * bar, (5e-14, 3e9)  # of the gauge; of permeability and Forchheimer's term
 
 
 def parse_arguments() -> argparse.Namespace:
@@ -93,6 +99,43 @@ def simulate(msh: mesh.Mesh, forchheimer: float, args: argparse.Namespace, name:
     return np.transpose(record)
 
 
+def fit(times: np.ndarray, measured: np.ndarray, args: argparse.Namespace) -> np.ndarray:
+    """The permeability and Forchheimer's coefficient that best explain the well's pressures."""
+    msh = mesh.create_unit_square(MPI.COMM_SELF, args.rings, 1, mesh.CellType.quadrilateral)
+    bore = mesh.locate_entities_boundary(msh, 1, lambda x: np.isclose(x[0], 0))
+    x = msh.geometry.x
+    z = BORE * (EDGE / BORE) ** x[:, 0] * np.exp(2j * np.pi * WEDGE * x[:, 1])
+    x[:, 0], x[:, 1] = z.real, z.imag
+    # The pressure squared is nearly linear in these factors, on 1 / k and on the second term.
+    factors, rate = fem.Constant(msh, np.ones(2)), fem.Constant(msh, 0.0)
+    rock = dh.gas.Rock(GUESS[0] / factors[0], POROSITY, GUESS[1] * factors[1])
+    well = dh.RateBC(rate * WEDGE / THICKNESS, bore)
+    flow = dh.gas.GasFlow(msh, GAS, rock, initial_pressure=P0, bcs=[well], rtol=1e-6)
+
+    scale = np.sum((P0 - measured) ** 2)  # so that the first step of L-BFGS is modest
+
+    def objective(x: np.ndarray) -> tuple[float, np.ndarray]:
+        factors.value = x
+        with flow.record([factors]) as recording:  # goes back to the start
+            for time, P in zip(times, measured, strict=True):
+                rate.value = args.rate if time <= SHUT_IN else 0.0
+                flow.run(time, tolerance=5 * args.tolerance, progress=False)
+                recording.add(lambda f, P=P: ((f.well_pressure(well) ** 2 - P**2) / (2 * P)) ** 2)
+        return recording.value / scale, recording.gradient()[0] / scale
+
+    def stop_at_the_noise(intermediate_result: OptimizeResult) -> None:
+        if intermediate_result.fun * scale < 2 * NOISE**2 * len(times):
+            raise StopIteration
+
+    bounds, options = [(0.1, 6), (0, 10)], {"maxfun": 20, "ftol": 1e-7}
+    found = minimize(
+        objective, [1, 1], jac=True, bounds=bounds, callback=stop_at_the_noise, options=options
+    )
+    print(f"Runs for the fit:                  {found.nfev}")
+    print(f"Misfit of the fit:                 {np.sqrt(found.fun * scale / len(times)):.0f} Pa")
+    return np.array([GUESS[0] / found.x[0], GUESS[1] * found.x[1]])
+
+
 def draw(path: Path, curves: dict[str, np.ndarray]) -> None:
     """Plot the whole test, and the drawdown against the logarithm of time."""
     from matplotlib.figure import Figure
@@ -129,6 +172,12 @@ def main() -> None:
     print(f"Flowing pressure with Forchheimer: {inertial / bar:.2f} bar")
     print(f"Permeability from the slope:       {GAS.viscosity * q / (gamma * slope):.3e} m^2")
     print(f"Forchheimer term from the shift:   {skin:.3e} 1/m")
+    wanted = np.array([0.1, 2, 24, 24.1, 26]) * hour
+    read = np.searchsorted(t, wanted)
+    noise = np.random.default_rng(0).normal(0, NOISE, len(read))
+    permeability, forchheimer = fit(t[read], pressure[read] + noise, args)
+    print(f"Permeability by gradient:          {permeability:.3e} m^2")
+    print(f"Forchheimer term by gradient:      {forchheimer:.3e} 1/m")
     print(f"Wrote gas_well_test.png, and gas_well_test_*.pvd for ParaView, in {args.output}")
 
 

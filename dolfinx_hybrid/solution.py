@@ -15,6 +15,7 @@ from dolfinx_hybrid.errors import on_all_ranks
 from dolfinx_hybrid.fields import Fields
 from dolfinx_hybrid.mesh.boundary import Facets, FacetValue
 from dolfinx_hybrid.mesh.exchange import reduced
+from dolfinx_hybrid.mesh.points import Located
 
 
 class Solution:
@@ -120,10 +121,7 @@ class Solution:
         """
         fields, found = self._fields, self._fields.locator.locate(points)
         weights = np.hstack(fields.pressure_reconstruction.weights(found.cells, found.reference))
-        near = np.hstack([fields.pressures.T[found.cells], fields.cell_multipliers(found.cells)])
-        values = near[:, 0] + (weights * (near - near[:, :1])).sum(axis=1)
-        totals = np.bincount(found.points, found.shares * values, found.num_points)
-        return reduced(self._fields.grid.comm, totals)
+        return pressures_at(fields, found, weights)
 
     def mass_defect(self) -> float:
         """The largest `|int R + outflow - int f|` of any cell. Collective."""
@@ -166,3 +164,11 @@ class Solution:
             f"Solution({cells:,} {mesh.topology.cell_name()} cells, "
             f"{self.newton_iterations} Newton steps, {self.linear_iterations} linear iterations)"
         )
+
+
+def pressures_at(fields: Fields, found: Located, weights: np.ndarray) -> np.ndarray:
+    """At located points, from the weights of their cells' pressures and multipliers. Collective."""
+    near = np.hstack([fields.pressures.T[found.cells], fields.cell_multipliers(found.cells)])
+    values = near[:, 0] + (weights * (near - near[:, :1])).sum(axis=1)
+    totals = np.bincount(found.points, found.shares * values, found.num_points)
+    return reduced(fields.grid.comm, totals)

@@ -65,13 +65,8 @@ class LocalSolver:
         point = self._point._replace(cells=here(self._point.cells))
         return self._system.discretisation.kernel.local_derivatives(some, point, r)
 
-    def solve(
-        self, by_cells: np.ndarray, by_sinks: np.ndarray, wanted: np.ndarray | None = None
-    ) -> Local:
-        """For these derivatives by the cells' unknowns [unknown, owned cell] and by the sinks.
-
-        With `wanted`, a flag for each cell, `Local.multipliers` is set in those cells only.
-        """
+    def solve(self, by_cells: np.ndarray, by_sinks: np.ndarray, is_last: bool = False) -> Local:
+        """For these derivatives by the cells' unknowns [unknown, owned cell] and by the sinks."""
         d, (count, size) = self._system.discretisation, by_cells.shape
         sinks = self._of_perforations(by_cells, by_sinks)
         if len(sinks):
@@ -84,20 +79,17 @@ class LocalSolver:
             if 4 * len(cells) > part.stop - part.start:
                 cells, found = part, self._kept.pop(part.start, None)
                 found = found or self._derivatives(part, part.stop - part.start)
-                if wanted is None and count <= _SMALL:
+                if not is_last and count <= _SMALL:
                     self._kept[part.start] = found
             elif len(cells):
                 found = self._derivatives(cells, len(cells))
             else:
                 continue
             solved[:, cells] = y = np.einsum("cij,ic->jc", found.inverse, by_cells[:, cells])
-            if wanted is None:
+            if d.law.has_mobility:
                 passed[:, cells] = -np.einsum("cij,ic->jc", found.by_multipliers, y)
-            elif len(chosen := np.flatnonzero(wanted[cells])):
-                some = chosen + part.start if cells is part else cells[chosen]
-                passed[:, some] = -np.einsum(
-                    "cij,ic->jc", found.by_multipliers[chosen], y[:, chosen]
-                )
+            else:  # each multiplier then enters the equation of its own flux alone
+                passed[:, cells] = -y[: len(passed)]
         return Local(solved, sinks, passed, sinks * self._by_well)
 
     def _of_perforations(self, by_cells: np.ndarray, by_sinks: np.ndarray) -> np.ndarray:

@@ -85,10 +85,7 @@ class Condensed:
 
         count = d.tables.num_multipliers
         by_cells[:count] += z.take(numbering.cell_slots[: d.grid.num_cells, :count].T)
-        is_beside = np.zeros(d.grid.num_cells, dtype=bool)
-        for place in d.places:
-            is_beside[place.facets.cells] = True
-        local = self._local.solve(by_cells, seed.sinks + z[numbering.link_wells], is_beside)
+        local = self._local.solve(by_cells, seed.sinks + z[numbering.link_wells], is_last=True)
         if is_floating.any():  # the imbalance that is taken out of f is an unknown too
             mass = local.cells[d.tables.num_fluxes :]
             mean = is_floating * d.pieces.sum_cells(mass * volumes) / d.pieces.sum_cells(volumes)

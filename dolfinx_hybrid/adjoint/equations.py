@@ -46,19 +46,24 @@ class Adjoint:
         self._graphs += [graphs for term in d.terms for graphs in term.graphs or ()]
         self.data = data_in(root for graphs in self._graphs for root in graphs.roots)
         self.derived = [d.thickness.in_G] if d.thickness and d.thickness.halfway else []
+        self._last: tuple[list[Any], Derivatives] | None = None
         corners = basix.geometry(d.tables.cell)
         self._halfway = Graphs(self._thickness.roots, points=(corners + corners.mean(axis=0)) / 2)
 
     def derivatives(self, controls: Sequence[Any], more: Sequence[Any] = ()) -> Derivatives:
         """Empty sums for these controls, followed by those of the package's own Functions."""
-        d = self.discretisation
+        d, named = self.discretisation, [*controls, *more]
+        if self._last and list(map(id, self._last[0])) == list(map(id, named)):
+            self._last[1].clear()  # an optimiser asks again, and the sums' set-up is dear
+            return self._last[1]
         for term in d.terms:
             if term.graphs is None:
                 raise NotImplementedError(
                     f"A problem with a {type(term).__name__.strip('_')} condition has no gradient."
                 )
         is_derived = self.derived and Derivatives(d, controls).used_by(self._thickness)
-        return Derivatives(d, [*controls, *more, *(self.derived if is_derived else ())])
+        self._last = named, Derivatives(d, [*named, *(self.derived if is_derived else ())])
+        return self._last[1]
 
     def used(self, derivatives: Derivatives) -> set[int]:
         """The positions of the controls on which the equations depend."""

@@ -11,7 +11,6 @@ from dolfinx_hybrid.condensation.discretisation import Discretisation
 from dolfinx_hybrid.condensation.state import State
 from dolfinx_hybrid.condensation.system import System
 from dolfinx_hybrid.conditions.base import Graphs, Weighted
-from dolfinx_hybrid.mesh.geometry import jacobians
 
 
 class WeightedLaw:
@@ -30,10 +29,12 @@ class WeightedLaw:
     def momentum(self, system: System, state: State, weights: np.ndarray) -> Iterator[Weighted]:
         """The sum of `weights[flux, owned cell]` times the integrals of `G . w`."""
         grid, tables, data = self._discretisation.grid, self._discretisation.tables, system.data
-        points = tables.points[: 1 if tables.is_affine else None]
+        gradients = tables.geometry_gradient.swapaxes(0, 1)
+        axes = np.ascontiguousarray(grid.mesh.geometry.x.T[: grid.mesh.geometry.dim])
         reference = (tables.flux_basis * tables.weights[:, None, None]).transpose(2, 0, 1)
         for part in batches(grid.num_cells, len(tables.weights)):
-            tangents = jacobians(grid, points, grid.cells[part]).transpose(2, 3, 1, 0)
+            x = axes.take(grid.cell_nodes[part].T, axis=1)
+            tangents = gradients @ (x - x[:, :1])[:, None]  # [axis, reference axis, point, cell]
             if self._mobility:
                 basis = np.einsum("ikqc,kqe->eiqc", tangents, reference) / data.weights[:, part]
                 yield from self._mobility(system, state, part, basis, weights[:, part])

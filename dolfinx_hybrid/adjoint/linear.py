@@ -2,8 +2,11 @@
 
 import logging
 
+from petsc4py import PETSc
+
 import numpy as np
 
+from dolfinx_hybrid.adjoint.controls import batches
 from dolfinx_hybrid.condensation.discretisation import Discretisation
 from dolfinx_hybrid.condensation.jacobian import Operator
 from dolfinx_hybrid.condensation.system import Linearisation
@@ -17,6 +20,7 @@ from dolfinx_hybrid.solvers.linear import StoppingTest
 from dolfinx_hybrid.solvers.newton import Newton
 
 _ROUNDS = 8
+_TRUSTED = 0.04  # below this error, the size of the adjoint's flow is about right
 _EPSILON = np.finfo(np.float64).eps
 
 
@@ -26,11 +30,11 @@ class TransposedSolver:
     Args:
         d: The discretisation.
         newton: Owns the matrix and the preconditioner.
-        memory: How many earlier solutions to start from, as for the steps of a run.
+        guesses: How many earlier solutions to start from, as for the steps of a run.
     """
 
-    def __init__(self, d: Discretisation, newton: Newton, memory: int = 0) -> None:
-        self._discretisation, self._newton, self._memory = d, newton, memory
+    def __init__(self, d: Discretisation, newton: Newton, guesses: int = 0) -> None:
+        self._discretisation, self._newton, self._guesses = d, newton, guesses
         self._earlier: list[np.ndarray] = []
 
     def assemble(self, at: Linearisation, held: np.ndarray) -> Operator:
@@ -61,59 +65,61 @@ class TransposedSolver:
         d = self._discretisation
         if not anywhere(d.comm, b):
             return np.zeros(d.numbering.size)
-        y = self._guess(operator, b)
-        residual, iterations, before = b - self._times(operator, y), 0, np.inf
+        y, residual = self._guess(operator, b)
         norm = self._norm(operator, diagonal, shares, y, residual)
+        iterations, error, is_trusted = 0, np.inf, norm.error < _TRUSTED
+
+        def renew(step: np.ndarray) -> ErrorNorm:
+            nonlocal norm, is_trusted
+            norm, is_trusted = self._norm(operator, diagonal, shares, y + step, residual), True
+            return norm
+
         for _ in range(_ROUNDS):
-            norms = [norm]
-
-            def renew(
-                step: np.ndarray, y: np.ndarray = y, r: np.ndarray = residual, seen: list = norms
-            ) -> ErrorNorm:
-                seen.append(self._norm(operator, diagonal, shares, y + step, r))
-                return seen[-1]
-
             if norm.error > rtol:
-                test = StoppingTest(norm, rtol, renew, may_vanish=True)
+                test = StoppingTest(norm, rtol, None if is_trusted else renew, may_vanish=True)
                 step, count = self._newton.solve_linear(operator, residual, test)
                 if not anywhere(d.comm, ~np.isfinite(step)):
                     y = y + step
                 residual, iterations = b - self._times(operator, y), iterations + count
-            if len(norms) == 1 or (error := norms[-1](residual)) > 2 * rtol:
+            before, error = error, norm(residual)
+            if not is_trusted or error > 2 * rtol:
                 norm = self._norm(operator, diagonal, shares, y, residual)
-                error = norm.error
+                error, is_trusted = norm.error, norm.error < _TRUSTED
             if error <= 2 * rtol or (error > before / 2 and norm.is_at_round_off(rtol, False)):
                 message = "Adjoint: error %.2e after %d linear iterations"
                 log(d.comm, logging.INFO, message, error, iterations)
-                self._earlier = [y, *self._earlier][: self._memory]
+                self._earlier = [y, *self._earlier][: self._guesses]
                 return self._in_all_slots(y)
-            before = error
         raise ConvergenceError(
             f"The adjoint's linear solve stopped at error {error:.2e}, where {rtol:.2e} was asked "
             'for. Check petsc_options, or try preconditioner="direct".'
         )
 
     def _times(self, operator: Operator, y: np.ndarray) -> np.ndarray:
-        vector, image = operator.matrix.createVecs()
-        vector.array[:] = y
-        operator.matrix.mult(vector, image)
-        return image.array_r.copy()
+        image, comm = np.empty(len(y)), self._discretisation.comm
+        sizes = operator.matrix.getSizes()[0]
+        vectors = [PETSc.Vec().createWithArray(a, sizes, comm=comm) for a in (y, image)]
+        operator.matrix.mult(*vectors)
+        for vector in vectors:
+            vector.destroy()
+        return image
 
-    def _guess(self, operator: Operator, b: np.ndarray) -> np.ndarray:
-        """Galerkin's solution in the span of the earlier ones."""
+    def _guess(self, operator: Operator, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Galerkin's solution in the span of the earlier ones, and its residual."""
         if not self._earlier:
-            return np.zeros(len(b))
+            return np.zeros(len(b)), b
         comm, basis = self._discretisation.comm, np.array(self._earlier)
-        for _ in range(2):  # they are nearly parallel, and one pass leaves them so to round-off
-            gram = reduced(comm, basis @ basis.T)
-            scale = 1 / np.sqrt(gram.diagonal() + 1e-300)
-            sizes, directions = np.linalg.eigh(gram * scale * scale[:, None])
-            basis = (directions * scale[:, None])[:, sizes > 1e-15].T @ basis
+        # They are nearly parallel. Orthogonal ones keep the digits of their differences.
+        gram = reduced(comm, basis @ basis.T)
+        scale = 1 / np.sqrt(gram.diagonal() + 1e-300)
+        sizes, directions = np.linalg.eigh(gram * scale * scale[:, None])
+        basis = (directions * scale[:, None])[:, sizes > 1e-15].T @ basis
         images = np.array([*(self._times(operator, y) for y in basis), b])
         products = reduced(comm, basis @ images.T)
         scale = 1 / np.sqrt(np.abs(products.diagonal()) + 1e-300)
         matrix, right_side = products[:, :-1] * scale * scale[:, None], products[:, -1] * scale
-        return (np.linalg.lstsq(matrix, right_side)[0] * scale) @ basis
+        weights = np.linalg.lstsq(matrix, right_side)[0] * scale
+        return weights @ basis, b - weights @ images[:-1]
 
     def _in_all_slots(self, y: np.ndarray) -> np.ndarray:
         numbering = self._discretisation.numbering
@@ -134,13 +140,15 @@ class TransposedSolver:
         """The error of a residual, relative to the adjoint's fluxes at y."""
         d, numbering = self._discretisation, self._discretisation.numbering
         dofs, sums = numbering.cell_dofs[: d.grid.num_cells], np.zeros((numbering.size, SUMS))
-        if anywhere(d.comm, y):
-            values = self._in_all_slots(y)
-            fluxes = np.einsum("cij,cj->ci", operator.cells, values.take(dofs))
-            fluxes[:, : len(shares)] -= shares.T
-            flow = np.bincount(dofs.ravel(), np.abs(fluxes).ravel(), numbering.size).astype(float)
-            numbering.exchange.gather(flow)
-            sums[:, FLOW], sums[:, NOISE] = flow, _EPSILON * diagonal * np.abs(values)
         sums[:, DIAGONAL], sums[: len(y), RESIDUAL] = diagonal, residual
-        sums[: len(y), FLOW] += np.abs(residual) * (not anywhere(d.comm, y))
+        if not anywhere(d.comm, y):
+            sums[: len(y), FLOW] = np.abs(residual)
+            return ErrorNorm(d, sums)
+        values, flow = self._in_all_slots(y), np.zeros(numbering.size)
+        for part in batches(len(dofs), dofs.shape[1]):
+            fluxes = np.einsum("cij,cj->ci", operator.cells[part], values.take(dofs[part]))
+            fluxes[:, : len(shares)] -= shares[:, part].T
+            np.add.at(flow, dofs[part].ravel(), np.abs(fluxes, out=fluxes).ravel())
+        numbering.exchange.gather(flow)
+        sums[:, FLOW], sums[:, NOISE] = flow, _EPSILON * diagonal * np.abs(values)
         return ErrorNorm(d, sums)

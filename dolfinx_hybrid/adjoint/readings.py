@@ -16,7 +16,7 @@ from dolfinx_hybrid.errors import on_all_ranks
 from dolfinx_hybrid.fields import Fields
 from dolfinx_hybrid.mesh.boundary import Facets, FacetValue
 from dolfinx_hybrid.mesh.exchange import reduced
-from dolfinx_hybrid.solution import Solution
+from dolfinx_hybrid.solution import Solution, pressures_at
 
 type Transpose = Callable[[Seed, np.ndarray], None]
 type AddToSeed = Callable[[Seed], None]
@@ -106,7 +106,7 @@ class Readings:
             np.add.at(seed.cells[-of_cell.shape[1] :].T, found.cells, factors * of_cell)
             np.add.at(seed.multipliers.T, found.cells, factors * of_facets)
 
-        return self._traced(self._solution.pressure_at(points), transpose)
+        return self._traced(pressures_at(fields, found, np.hstack([of_cell, of_facets])), transpose)
 
     def _sides(self, facets: Any) -> Facets:
         grid = self._fields.grid

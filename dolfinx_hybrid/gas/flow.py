@@ -13,6 +13,7 @@ from dolfinx_hybrid.gas.fluid import ideal_fluid, resistance, storage
 from dolfinx_hybrid.gas.inputs import as_ufl
 from dolfinx_hybrid.gas.materials import RULES, IdealGas, Rock
 from dolfinx_hybrid.gas.real import RealGas
+from dolfinx_hybrid.gas.start import GasStart
 from dolfinx_hybrid.transient import Transient
 from dolfinx_hybrid.transient.scheme import Attempt
 
@@ -96,6 +97,9 @@ class GasFlow(Transient):
 
     def _create_equations(self, *arguments: Any) -> GasEquations:
         return GasEquations(*self._gas, *arguments)
+
+    def _create_start(self) -> GasStart:
+        return GasStart(self._equations, self._initial[1], self._gas[1])
 
     def _review(self, attempt: Attempt, tolerance: float | None, is_stop: bool) -> None:
         self._bounds.check(attempt, self._snapshot, tolerance, is_stop)

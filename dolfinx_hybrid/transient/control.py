@@ -56,6 +56,7 @@ class Controller:
         start: The time at which the run began.
         tolerance: The error of a step, relative to the range of pressures so far.
         max_dt: The longest step.
+        is_exact: Whether to solve every stage to `rtol`, as a gradient needs.
     """
 
     def __init__(
@@ -64,13 +65,14 @@ class Controller:
         start: float,
         tolerance: float,
         max_dt: float | None,
+        is_exact: bool = False,
     ) -> None:
         self._equations, self._start = equations, start
         self._tolerance = positive("tolerance", tolerance)
         self._max_dt = np.inf if max_dt in (None, np.inf) else positive("max_dt", max_dt)
         self._has_mobility = equations.discretisation.law.has_mobility
         # Of several pieces, the ledger could not tell which has lost mass in a loose solve.
-        loose = min(self._tolerance / 3, 1e-3)
+        loose = 0.0 if is_exact else min(self._tolerance / 3, 1e-3)
         self._loose_rtol = loose if loose > equations.rtol and equations.pieces.count == 1 else None
 
     def advance(self, old: Snapshot, stop: float, follows_stop: bool) -> tuple[Snapshot, Attempt]:

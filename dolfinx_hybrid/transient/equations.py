@@ -35,7 +35,8 @@ class Equations:
     Attributes:
         bcs: As the user gave them.
         has_vacuum: Whether the storage is infinitely steep at p = 0, as that of a gas is.
-        solution: Shows the level last passed to `show`.
+        fields, solution: Show `shown_level`, the one last passed to `show`.
+        clock, inverse_length: The data that it sets for each solve.
         references: DG0 Functions that were made from the initial state, and so are saved with it.
     """
 
@@ -55,8 +56,8 @@ class Equations:
             raise TypeError("storage must be a callable, such as `lambda p: storativity * p`.")
         self.bcs = [bcs] if isinstance(bcs, Condition) else list(bcs)
         self.references: dict[str, fem.Function] = {}
-        self._clock, self._x = clock, mesh.geometry.x.copy()
-        self._inverse_length = inverse = fem.Function(fem.functionspace(mesh, ("DG", 0)))
+        self.clock, self._x = clock, mesh.geometry.x.copy()
+        self.inverse_length = inverse = fem.Function(fem.functionspace(mesh, ("DG", 0)))
 
         def R(p: Any) -> Any:
             return inverse * call_law(storage, "storage(p)", (), p)
@@ -65,8 +66,8 @@ class Equations:
         self.discretisation = d = self.model.discretisation
         self.grid, self.comm, self.pieces = d.grid, d.comm, d.pieces
         self.spaces = Spaces(mesh, d.tables.flux_degree)
-        self._fields = Fields(d, self.spaces)
-        self.solution = Solution(self._fields, 0, 0)
+        self.fields = Fields(d, self.spaces)
+        self.solution = Solution(self.fields, 0, 0)
 
     def restated(self, bc: Condition) -> Condition:
         """The condition for the unknown p."""
@@ -100,7 +101,13 @@ class Equations:
         """The data now, with `R = storage / length`. That is a number, or an array over cells."""
         if anywhere(self.comm, not np.array_equal(self.grid.mesh.geometry.x, self._x)):
             raise ValueError("The mesh has moved. Move it before the flow is made.")
-        self.write(self._inverse_length, 1 / length)
+        self.write(self.inverse_length, 1 / length)
+        return self.model.read()
+
+    def data_at(self, time: float, length: float) -> Data:
+        """Those that `solve` has read and checked before. The clock stays at this time."""
+        self._set_clock(time)
+        self.write(self.inverse_length, 1 / length)
         return self.model.read()
 
     def initial_level(self, time: float, pressure: Any) -> TimeLevel:
@@ -149,7 +156,7 @@ class Equations:
             data = self.read(length)
             mass_data, factor = (self.read(), 1.0) if is_steady else (data, length)
         finally:
-            self._set_clock(self._time)
+            self._set_clock(self.shown_level.time)
         result = self.model.solve(replace(data, source=data.source + known / length), guess, rtol)
 
         def mass_at(p: Any) -> np.ndarray:
@@ -157,10 +164,11 @@ class Equations:
                 return factor * mass_data.moments(law.stored(np.float64(p), mass_data.parameters))
             return factor * stored(law, mass_data, np.broadcast_to(p, known.shape))
 
+        system = result.system
         result = replace(result, data=self.initial_data, system=None)  # levels are kept for long
         level = TimeLevel(time, result, mass_at(result.state.pressures))
         gross_flow = result.gross_flow + self.total(np.abs(data.source.sum(axis=0)))
-        return Stage(level, data, self.total(data.source), gross_flow, mass_at)
+        return Stage(level, data, self.total(data.source), gross_flow, mass_at, system)
 
     def sealed_pieces(self) -> np.ndarray:
         """For each piece, whether no condition is sure to fix its pressure level.
@@ -178,9 +186,9 @@ class Equations:
 
     def show(self, level: TimeLevel) -> None:
         """Put an accepted level into `solution`, and its time on the clock."""
-        self._time = level.time
+        self.shown_level = level
         self._set_clock(level.time)
-        self._fields.update(level.result)
+        self.fields.update(level.result)
 
     def own_condition(self, bc: Condition) -> Condition:
         """The solver's counterpart of one of the user's conditions. Not collective."""
@@ -195,7 +203,7 @@ class Equations:
             return self.own_condition(well)
         d = self.discretisation
         named = np.flatnonzero(self.grid.marked(getattr(well, "facets", well), "well"))
-        for place, pressure in zip(d.places, self._fields.result.well_pressures, strict=True):
+        for place, pressure in zip(d.places, self.fields.result.well_pressures, strict=True):
             differs = not np.array_equal(named, place.facets.indices) or len(place.cells) > 0
             if not np.isnan(pressure) and not anywhere(self.comm, differs):
                 return d.bcs[place.index]
@@ -220,5 +228,5 @@ class Equations:
         return -self.greatest(-values), self.greatest(values)
 
     def _set_clock(self, time: float) -> None:
-        if self._clock is not None:
-            self._clock.value = time
+        if self.clock is not None:
+            self.clock.value = time

@@ -4,6 +4,7 @@ import contextlib
 import os
 from collections.abc import Callable, Iterable
 from dataclasses import replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,7 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 from tqdm import tqdm
 
+from dolfinx_hybrid.adjoint.equations import Adjoint
 from dolfinx_hybrid.conditions import Condition
 from dolfinx_hybrid.conditions.well import Inflow, Well
 from dolfinx_hybrid.errors import ConvergenceError, IllPosedError
@@ -21,8 +23,10 @@ from dolfinx_hybrid.transient.arguments import number, positive
 from dolfinx_hybrid.transient.control import Controller, same_time, stops
 from dolfinx_hybrid.transient.equations import Equations
 from dolfinx_hybrid.transient.guess import MOST_LEVELS, extrapolated
+from dolfinx_hybrid.transient.recording import GUESSES, Recording
 from dolfinx_hybrid.transient.records import Ledger, Snapshot, Step, TimeLevel
 from dolfinx_hybrid.transient.scheme import EULER, Attempt, book, open_ledger
+from dolfinx_hybrid.transient.start import Start
 from dolfinx_hybrid.transient.steady import solve_steady
 from dolfinx_hybrid.transient.switching import switched
 
@@ -76,7 +80,9 @@ class Transient:
         self.jit_options: Any = options.get("jit_options")
         self.pressure: fem.Function = fem.Function(equations.spaces.pressure, name="pressure")
         self.flux: fem.Function = equations.solution.u
-        self._accept(open_ledger(equations, equations.initial_level(start, initial_pressure)))
+        self._initial = start, initial_pressure
+        self._recording: Recording | None = None
+        self._accept(open_ledger(equations, equations.initial_level(*self._initial)))
 
     @property
     def time(self) -> float:
@@ -132,7 +138,7 @@ class Transient:
         lowest, highest = equations.extremes(level.state)
         extremes = min(old.lowest, lowest), max(old.highest, highest)
         ledger = book(equations, old.ledger, attempt)
-        self._accept(Snapshot((level,), ledger, *extremes, dt, past[1 - MOST_LEVELS :]))
+        self._accept(Snapshot((level,), ledger, *extremes, dt, past[1 - MOST_LEVELS :]), attempt)
         self._review(attempt, None, True)
         return self._report(dt, counts, attempt.start)
 
@@ -164,7 +170,7 @@ class Transient:
             ValueError: An argument or some data are out of range.
         """
         start, targets = self.time, stops(self.time, t_end, times)
-        controller = Controller(self._equations, start, tolerance, max_dt)
+        controller = Controller(self._equations, start, tolerance, max_dt, self._is_recording)
         shown = progress is not False and self.mesh.comm.rank == 0 and targets[-1] > start
         hidden = (False if progress else None) if shown else True
         steps = []
@@ -174,7 +180,7 @@ class Transient:
                 while self.time < stop and not same_time(self.time, stop):
                     counts = self._equations.counts()
                     new, attempt = controller.advance(self._snapshot, stop, self.time == last_stop)
-                    self._accept(new)
+                    self._accept(new, attempt)
                     self._review(attempt, tolerance, attempt.end == stop)
                     steps.append(step := self._report(attempt.dt, counts, attempt.start))
                     bar.set_postfix_str(f"t = {step.time:.4g}, dt = {step.dt:.3g}", False)
@@ -198,9 +204,51 @@ class Transient:
             IllPosedError: A sealed part has rates that do not balance, or a well is overdrawn.
             ValueError: Some data are out of range.
         """
-        counts, old = self._equations.counts(), self._snapshot.now
-        self._accept(open_ledger(self._equations, solve_steady(self._equations, old)))
+        equations, counts, old = self._equations, self._equations.counts(), self._snapshot.now
+        level, attempt = solve_steady(equations, old), None
+        if self._is_recording:
+            stage = equations.solve(level.time, np.inf, level.mass, level.state)
+            if stage.system and stage.system.is_floating.any():
+                raise ValueError(
+                    "solve_steady has no gradient where no condition fixes the pressure level. "
+                    "Add a PressureBC, or approach the state with run."
+                )
+            level, attempt = stage.level, Attempt(old, level.time, np.inf, EULER, (stage,))
+        self._accept(open_ledger(equations, level), attempt)
         return self._report(np.inf, counts, old)
+
+    def record(self, controls: Any, *, from_start: bool = True, memory: float = 1e9) -> Recording:
+        """Record the steps of a `with` block, for the gradient of a functional of them.
+
+        Args:
+            controls: As for `HybridProblem.gradient`. They may be in `initial_pressure` too.
+            from_start: Whether to go back to the flow's first time and to `initial_pressure`, with
+                the present data. If not, the present state counts as fixed.
+            memory: The bytes of past states that a rank keeps. Others are solved for again.
+        """
+        equations = self._equations
+        if self._is_recording:
+            raise ValueError("The flow is being recorded already. End that `with` block first.")
+        memory = positive("memory", memory)
+        recording = Recording(
+            equations, *self._transposes, self.pressure, self._show, controls, memory
+        )
+        if from_start:
+            equations.data_at(self._initial[0], 1.0)
+            self._accept(open_ledger(equations, equations.initial_level(*self._initial)))
+        recording.open(self._snapshot.now, from_start)
+        self._recording = recording
+        return recording
+
+    @cached_property
+    def _transposes(self) -> tuple[Adjoint, Start]:
+        return Adjoint(self._equations.model, GUESSES), self._create_start()
+
+    @property
+    def _is_recording(self) -> bool:
+        if self._recording and not self._recording.is_open:
+            self._recording = None
+        return self._recording is not None
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a checkpoint. An earlier file of that name stays good until the new one is."""
@@ -214,17 +262,27 @@ class Transient:
         Raises:
             ValueError: The file is truncated, corrupt, too new, or from another mesh.
         """
+        if self._is_recording:
+            raise ValueError("Restore the flow before recording it, and pass from_start=False.")
         self._accept(restart.load(Path(path), self._equations))
 
     def _create_equations(self, *arguments: Any) -> Equations:
         return Equations(*arguments)
 
+    def _create_start(self) -> Start:
+        return Start(self._equations, self._initial[1])
+
     def _review(self, attempt: Attempt, tolerance: float | None, is_stop: bool) -> None:
         """Look at an accepted step. One that the user chose has no tolerance."""
 
-    def _accept(self, snapshot: Snapshot) -> None:
+    def _accept(self, snapshot: Snapshot, attempt: Attempt | None = None) -> None:
         self._snapshot = snapshot
-        self._equations.show(snapshot.now)
+        self._show(snapshot.now)
+        if attempt and self._recording and self._is_recording:
+            self._recording.append(attempt)
+
+    def _show(self, level: TimeLevel) -> None:
+        self._equations.show(level)
         self.pressure.x.array[:] = self._equations.shown(self._equations.solution.p.x.array)
 
     def _report(self, dt: float, counts_before: np.ndarray, old: TimeLevel) -> Step:

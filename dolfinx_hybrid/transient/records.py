@@ -8,6 +8,7 @@ import numpy as np
 
 from dolfinx_hybrid.condensation.data import Data
 from dolfinx_hybrid.condensation.state import State
+from dolfinx_hybrid.condensation.system import System
 from dolfinx_hybrid.solvers.result import Result
 
 
@@ -88,6 +89,7 @@ class Stage:
         supply: The integral of f.
         gross_flow: All that passes conditions and sources, in either direction.
         mass_at: The mass for other cell pressures, or for one number, with this stage's data.
+        system: The equations as they were solved, with the known mass in the source.
     """
 
     level: TimeLevel
@@ -95,6 +97,7 @@ class Stage:
     supply: float
     gross_flow: float
     mass_at: Callable[[Any], np.ndarray]
+    system: System | None = None
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """Compares gradients with differences of the functional, which need the forward solver alone."""
 
 import numpy as np
+import pytest
 import ufl
 from common import COMM
 from dolfinx import fem
@@ -52,33 +53,39 @@ def along_a_direction(control, derivative, seed=0):
     return change.x.array.copy(), COMM.allreduce(change.x.array[owned] @ derivative.x.array[owned])
 
 
-def moved(evaluate, control, change):
-    values = values_of(control)
-    kept = values.copy()
-    values += change
-    try:
-        return evaluate()
-    finally:
-        values[...] = kept
-
-
-def check(evaluate, controls, derivatives, step=1e-4, rtol=1e-6):
+def check_along(evaluate, here, controls, directions, slope, step=1e-4, rtol=1e-6):
     """Central differences agree, and the remainder of Taylor's series falls with rate 2."""
+    kept, results = [values_of(control).copy() for control in controls], []
+    for h in (step, -step, 2 * step, 0):
+        for control, values, direction in zip(controls, kept, directions, strict=True):
+            values_of(control)[...] = values + h * direction
+        results.append(evaluate() if h else here)
+    ahead, behind, further, _ = results
+    assert (ahead - behind) / (2 * step) == pytest.approx(slope, rel=rtol, abs=0)
+    near, far = abs(ahead - here - step * slope), abs(further - here - 2 * step * slope)
+    is_affine = near < 0.1 * rtol * step * abs(slope) + 1e-11 * abs(here)
+    assert is_affine or np.log2(far / near) == pytest.approx(2, abs=0.1)
+
+
+def check_each(evaluate, controls, derivatives):
     here = evaluate()
     for index, (control, derivative) in enumerate(zip(controls, derivatives, strict=True)):
         direction, slope = along_a_direction(control, derivative)
-        ahead, behind, further = (
-            moved(evaluate, control, h * step * direction) for h in (1, -1, 2)
-        )
-        assert slope != 0, index
-        assert abs((ahead - behind) / (2 * step * slope) - 1) < rtol, (index, slope, ahead - behind)
-        near, far = abs(ahead - here - step * slope), abs(further - here - 2 * step * slope)
-        is_affine = near < 0.1 * rtol * step * abs(slope) + 1e-11 * abs(here)
-        assert is_affine or abs(np.log2(far / near) - 2) < 0.1, (index, near, far)
+        print("Control", index)
+        assert slope != 0
+        check_along(evaluate, here, [control], [direction], slope)
 
 
-def check_problem(problem, make_functional, controls, **options):
+def check_together(evaluate, here, controls, derivatives):
+    """For dear functionals. All controls move at once, each so that its share shows."""
+    directions, slopes = zip(*map(along_a_direction, controls, derivatives), strict=True)
+    scales = np.sign(slopes) * np.sqrt(np.min(np.abs(slopes)) / np.abs(slopes))
+    assert min(scales * slopes) > 1e-3 * (scales @ slopes)
+    directions = [scale * direction for scale, direction in zip(scales, directions, strict=True)]
+    check_along(evaluate, here, controls, directions, scales @ slopes)
+
+
+def check_problem(problem, make_functional, controls):
     functional = make_functional(problem.solve())
     derivatives = problem.gradient(functional, controls)
-    check(lambda: value(functional, problem.solve(), problem), controls, derivatives, **options)
-    return derivatives
+    check_each(lambda: value(functional, problem.solve(), problem), controls, derivatives)

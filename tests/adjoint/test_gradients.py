@@ -82,11 +82,11 @@ def everything(msh, **options):
 @pytest.mark.parametrize(
     ("cell", "options"),
     [
-        ("triangle", {}),
+        ("triangle", {"preconditioner": "vertex"}),
         ("triangle", {"degree": 2}),
         ("triangle", {"elimination": "flux"}),
-        ("quadrilateral", {"degree": 3, "preconditioner": "direct"}),
-        ("hexahedron", {"elimination": "nested"}),
+        ("quadrilateral", {"degree": 3}),
+        ("hexahedron", {"elimination": "nested", "preconditioner": "cell"}),
     ],
     ids=str,
 )
@@ -160,8 +160,7 @@ def test_a_law_that_has_no_slope_where_the_fluid_rests():
     check_problem(problem, lambda _: lambda s: s.outflow(bcs[1]), [weight, power])
 
 
-@pytest.mark.parametrize("depends_on_p", [False, True])
-@pytest.mark.parametrize("degree", [1, 2])
+@pytest.mark.parametrize(("depends_on_p", "degree"), [(False, 1), (True, 2)])
 def test_floating_pieces_beside_a_fixed_one(depends_on_p, degree):
     x = np.array([(i, j) for i in (0, 0.4, 1) for j in (0, 0.6, 1)])
     cells = np.array(

@@ -12,6 +12,8 @@ def test_the_well_test_gives_back_the_rock(tmp_path):
     assert figures["Produced with Forchheimer"] == pytest.approx(2 * 24 * 3600, rel=1e-8)
     assert figures["Permeability from the slope"] == pytest.approx(2e-14, rel=0.03)
     assert figures["Forchheimer term from the shift"] == pytest.approx(1e10, rel=0.05)
+    assert figures["Permeability by gradient"] == pytest.approx(2e-14, rel=0.03)
+    assert figures["Forchheimer term by gradient"] == pytest.approx(1e10, rel=0.05)
     series = tmp_path / "output" / "gas_well_test_Forchheimer.pvd"
     assert series.read_text().count("<DataSet") == 13
     assert (tmp_path / "output" / "gas_well_test.png").exists()

@@ -1,0 +1,68 @@
+"""How a flow's first state, and the pressure that it shows, depend on the user's data."""
+
+from typing import Any
+
+import numpy as np
+
+from dolfinx_hybrid.adjoint.controls import Derivatives
+from dolfinx_hybrid.adjoint.seed import Seed
+from dolfinx_hybrid.condensation.data import Data
+from dolfinx_hybrid.conditions.base import Graphs
+from dolfinx_hybrid.kernels.graph import evaluate
+from dolfinx_hybrid.kernels.law import Law
+from dolfinx_hybrid.mesh.coefficients import lower_scalar
+from dolfinx_hybrid.transient.equations import Equations
+
+
+class Start:
+    """The transposes of `Equations.project`, `at_rest` and `shown`. Collective, but for slopes.
+
+    Attributes:
+        graphs: What the first pressures are made from.
+    """
+
+    def __init__(self, equations: Equations, pressure: Any) -> None:
+        self._equations = equations
+        self.graphs = [Graphs([lower_scalar(pressure, "initial_pressure")])]
+        domain = equations.grid.mesh.ufl_domain()
+        self._unknown = Law(domain, lambda u, p: u, equations.to_unknown)
+
+    def unknown_slope(self, p: Any) -> Any:
+        """That of the unknown p by the user's pressure."""
+        law = self._unknown
+        parameters = dict(zip(law.parameters, evaluate(law.parameters, {}), strict=True))
+        return law.storage_slope(self._equations.to_pressure(p), parameters)
+
+    def shown_slope(self, p: Any) -> Any:
+        """That of the pressure shown by p. It is zero at and below vacuum."""
+        equations, slope = self._equations, self.unknown_slope(p)
+        is_smooth = (equations.shown(p) == equations.to_pressure(p)) & (slope > 0)
+        return np.where(is_smooth, 1 / np.where(is_smooth, slope, 1), 0.0)
+
+    def by_pressures(self, seed: Seed) -> np.ndarray:
+        """[pressure, owned cell], from a seed on the state at rest."""
+        d = self._equations.discretisation
+        numbering, count = d.numbering, d.grid.num_cells
+        around = numbering.cell_dofs[:count]
+        totals = np.zeros((numbering.size, 2))
+        np.add.at(totals[:, 0], around[:, : len(seed.multipliers)], seed.multipliers.T)
+        np.add.at(totals[:, 1], np.append(around, numbering.link_wells), 1)
+        for place in d.places:
+            totals[place.owned_unknown, 0] += seed.wells[place.index]
+        numbering.exchange.agree(totals)
+        shares = totals[:, 0] / np.maximum(totals[:, 1], 1)
+        means = shares[around].sum(axis=1)
+        np.add.at(means, numbering.link_cells, shares[numbering.link_wells])
+        return seed.cells[d.tables.num_fluxes :] + means / d.tables.num_pressures
+
+    def add(
+        self, derivatives: Derivatives, data: Data, pressures: np.ndarray, slopes: np.ndarray
+    ) -> None:
+        """Add the derivative of `slopes . pressures`. Both are [pressure, padded cell]."""
+        derivatives.add_in_cells(self.graphs[0], by_projected(data, slopes))
+
+
+def by_projected(data: Data, slopes: np.ndarray) -> np.ndarray:
+    """The transpose of `Data.project`: from [pressure, cell] to [point, cell]."""
+    masses = np.einsum("qc,qi,qj->cij", data.weights, data.basis, data.basis)
+    return data.weights * (data.basis @ np.linalg.solve(masses, slopes.T[..., None])[..., 0].T)
