@@ -75,7 +75,7 @@ def test_a_floating_conductor_gets_double_precision(small_is_large, cell):
     msh = unit_mesh(cell, 32)
     k = cellwise(msh, lambda x: np.where(abs(x[0] - 0.5) < 0.25, 1e12, 1))
     problem = dh.HybridProblem(msh, dh.laws.darcy(k), bcs=ends(msh))
-    solution = problem.solve()  # round-off in the matrix asks for several steps, by any method
+    solution = problem.solve()  # round-off in the products with the matrix costs several steps
     assert solution.linear_iterations < 15 * solution.newton_iterations
     assert outflow(problem) == pytest.approx(2, rel=1e-7)
     assert cycle_of(problem).real is np.float64

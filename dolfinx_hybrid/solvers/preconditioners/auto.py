@@ -68,7 +68,7 @@ class Auto(Preconditioner):
         elif (
             has_cost_enough
             and not (kind is Vertex and self._untried)
-            and needed > _MARGIN * self._direct
+            and max(needed, iteration) > _MARGIN * self._direct
         ):
             self._next = Direct
         elif is_slow and needed > _MARGIN * self._needs.get(fastest, math.inf):

@@ -18,6 +18,7 @@ _SAMPLE = 4096
 _LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 # Fitted to MUMPS: a share for each entry of the matrix, and one for the dense separators.
 _WORK_PER_ENTRY, _WORK_PER_CUBE = 40.0, 0.01  # in the time of one entry in one iteration
+_CUBE = 0.07
 _BYTES_PER_ENTRY, _BYTES_PER_SQUARE = 100.0, 60.0
 
 
@@ -32,6 +33,8 @@ def direct_iterations(layout: Layout, operator: Operator) -> float:
     width = np.percentile(rows - columns[starts[rows]], 90) if len(rows) else 0
     entries, width = reduced(comm, [len(columns), width])
     separator, copies = width / comm.size ** (1 / layout.tables.dim), 2 - operator.is_symmetric
+    # Fronts are ragged on an irregular mesh, but no separator is larger than a cube's.
+    separator = min(separator, (_CUBE * layout.size * entries) ** (1 / 3))
     needed = copies * (_BYTES_PER_ENTRY * entries + _BYTES_PER_SQUARE * separator**2)
     node = MPI.Intracomm(comm).Split_type(MPI.COMM_TYPE_SHARED)
     available = float(reduced(comm, _memory() / node.size))
