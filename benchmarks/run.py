@@ -11,6 +11,7 @@ import tempfile
 from pathlib import Path
 
 from degree import accuracy, degree
+from gradient_costs import gradient
 from processes import HERE, in_turn, median, ours, program, ratio, script, shown
 
 CHANNELS = ((2, 512), (3, 40))
@@ -268,7 +269,7 @@ def choices(args: argparse.Namespace) -> None:
 
 if __name__ == "__main__":
     everything = (peers, kernel, ranks, size, many_ranks, spe10, hypre, reservoir, runaway, steps)
-    everything += (cold_cache, choices, degree, accuracy, output, transient, wells, soils)
+    everything += (cold_cache, choices, degree, accuracy, output, transient, wells, soils, gradient)
     parts = {part.__name__: part for part in everything}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"of {', '.join(parts)}, or all; default: peers")

@@ -82,6 +82,7 @@ class LinearSolver:
         self._test: StoppingTest | None = None
         self._built_on: PETSc.Mat | None = None
         self._is_attached = False
+        self._is_lagged = self._options.chosen("snes_lag_")  # so a cut-short solve gains nothing
         self._work = matrix.createVecRight()
         ksp.setOperators(matrix)
         ksp.setType("preonly" if preconditioner.is_exact else "cg")
@@ -148,6 +149,7 @@ class LinearSolver:
         self._least_size = min(self._least_size, size)
         reason = self._test(ksp, iteration, size, self._work)
         fall = self._least_size / (self._first_size or 1)
-        if reason == _Reason.ITERATING and self._preconditioner.gives_up(iteration, fall):
+        may_give_up = reason == _Reason.ITERATING and not self._is_lagged
+        if may_give_up and self._preconditioner.gives_up(iteration, fall):
             return _Reason.CONVERGED_ITS
         return reason

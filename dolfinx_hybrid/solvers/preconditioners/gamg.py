@@ -58,13 +58,14 @@ class Gamg(Preconditioner):
 
     def options(self) -> dict[str, Any]:
         """Only strong links aggregate, which fills coarse matrices unless levels shrink fast."""
+        is_dense = self._cycle and Method.CLASSICAL in self.methods  # a W-cycle then costs too much
         return self._smoother() | {
             "pc_use_amat": False,
             "pc_gamg_threshold": 0.0413,  # not round, so round-off breaks no tie between two links
             "pc_gamg_graph_symmetrize": self._may_be_unsymmetric,
             "pc_gamg_threshold_scale": 0.7,
             "pc_gamg_aggressive_coarsening": 20,
-            "pc_mg_cycle_type": "v" if self._may_be_unsymmetric or self._cycle else "w",
+            "pc_mg_cycle_type": "v" if self._may_be_unsymmetric or is_dense else "w",
             "pc_gamg_coarse_eq_limit": 500,
             "pc_gamg_esteig_ksp_max_it": 5,
             "pc_gamg_reuse_interpolation": True,
