@@ -20,6 +20,7 @@ def small_is_large(monkeypatch):
 
 
 def cycle_of(problem):
+    assert problem.solver.ksp.pc.getType() == "python"
     return problem.solver.ksp.pc.getPythonContext()
 
 
@@ -95,6 +96,14 @@ def test_an_unsymmetric_jacobian_with_a_well(small_is_large, cell, limit):
     assert solution.outflow(well) == pytest.approx(0.095 if limit else 0.25, rel=1e-3)
     assert solution.linear_iterations < 15 * solution.newton_iterations
     assert cycle_of(problem).real is np.float32
+
+
+@pytest.mark.parametrize("cell", ["triangle", "quadrilateral"])
+def test_some_ranks_may_have_no_cells(small_is_large, cell):
+    msh = unit_mesh(cell, 1)
+    problem = dh.HybridProblem(msh, dh.laws.darcy(2), f=1, bcs=ends(msh))
+    assert outflow(problem) == pytest.approx(2.5, rel=1e-7)
+    assert cycle_of(problem).sizes
 
 
 def test_wide_rows(small_is_large):
