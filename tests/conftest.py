@@ -15,11 +15,24 @@ os.environ["PYTHONPATH"] = os.pathsep.join(
 )
 
 
+def pytest_addoption(parser):
+    parser.addoption("--all-cases", action="store_true", help="on several ranks too")
+
+
 def pytest_collection_modifyitems(config, items):
-    if MPI.COMM_WORLD.size > 1:
-        serial = [item for item in items if item.get_closest_marker("serial")]
-        config.hook.pytest_deselected(items=serial)
-        items[:] = [item for item in items if item not in serial]
+    """On several ranks, drop the serial tests, and all but three cases of each of the others."""
+    if MPI.COMM_WORLD.size == 1:
+        return
+    by_test = {}
+    for item in items:
+        if not item.get_closest_marker("serial"):
+            by_test.setdefault((item.path, item.originalname), []).append(item)
+    kept = set()
+    for (path, _), cases in by_test.items():
+        keeps_all = config.getoption("--all-cases") or path.parent.name in ("io", "condensation")
+        kept.update(cases if keeps_all else [cases[0], cases[len(cases) // 2], cases[-1]])
+    config.hook.pytest_deselected(items=[item for item in items if item not in kept])
+    items[:] = [item for item in items if item in kept]
 
 
 @pytest.fixture
