@@ -10,6 +10,7 @@ from dolfinx_hybrid.condensation.system import System
 from dolfinx_hybrid.kernels.kernel import LocalDerivatives, Point, padded_cells
 from dolfinx_hybrid.solvers.result import Result
 
+_NONE = np.zeros(0)
 _SMALL = 7  # local unknowns, up to which the cells' inverses are kept between two solves
 
 
@@ -80,6 +81,7 @@ class LocalSolver:
                 cells, found = part, self._kept.pop(part.start, None)
                 found = found or self._derivatives(part, part.stop - part.start)
                 if not is_last and count <= _SMALL:
+                    found = found if d.law.has_mobility else found._replace(by_multipliers=_NONE)
                     self._kept[part.start] = found
             elif len(cells):
                 found = self._derivatives(cells, len(cells))
@@ -88,8 +90,8 @@ class LocalSolver:
             solved[:, cells] = y = np.einsum("cij,ic->jc", found.inverse, by_cells[:, cells])
             if d.law.has_mobility:
                 passed[:, cells] = -np.einsum("cij,ic->jc", found.by_multipliers, y)
-            else:  # each multiplier then enters the equation of its own flux alone
-                passed[:, cells] = -y[: len(passed)]
+        if not d.law.has_mobility:  # each multiplier then enters its own flux's equation alone
+            np.negative(solved[: len(passed)], out=passed)
         return Local(solved, sinks, passed, sinks * self._by_well)
 
     def _of_perforations(self, by_cells: np.ndarray, by_sinks: np.ndarray) -> np.ndarray:

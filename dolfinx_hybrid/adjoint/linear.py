@@ -139,16 +139,17 @@ class TransposedSolver:
     ) -> ErrorNorm:
         """The error of a residual, relative to the adjoint's fluxes at y."""
         d, numbering = self._discretisation, self._discretisation.numbering
-        dofs, sums = numbering.cell_dofs[: d.grid.num_cells], np.zeros((numbering.size, SUMS))
-        sums[:, DIAGONAL], sums[: len(y), RESIDUAL] = diagonal, residual
-        if not anywhere(d.comm, y):
-            sums[: len(y), FLOW] = np.abs(residual)
-            return ErrorNorm(d, sums)
-        values, flow = self._in_all_slots(y), np.zeros(numbering.size)
-        for part in batches(len(dofs), dofs.shape[1]):
+        dofs, sums = numbering.cell_dofs[: d.grid.num_cells], np.empty((numbering.size, SUMS))
+        values, (flow, jumps) = self._in_all_slots(y), np.zeros((2, numbering.size))
+        jumps[: len(y)] = residual
+        is_moving = anywhere(d.comm, y)
+        for part in batches(len(dofs), dofs.shape[1]) if is_moving else ():
             fluxes = np.einsum("cij,cj->ci", operator.cells[part], values.take(dofs[part]))
             fluxes[:, : len(shares)] -= shares[:, part].T
             np.add.at(flow, dofs[part].ravel(), np.abs(fluxes, out=fluxes).ravel())
         numbering.exchange.gather(flow)
-        sums[:, FLOW], sums[:, NOISE] = flow, _EPSILON * diagonal * np.abs(values)
+        for part in batches(numbering.size, SUMS):  # each column is strided
+            sums[part, RESIDUAL], sums[part, DIAGONAL] = jumps[part], diagonal[part]
+            sums[part, FLOW] = flow[part] if is_moving else np.abs(jumps[part])
+            sums[part, NOISE] = _EPSILON * diagonal[part] * np.abs(values[part])
         return ErrorNorm(d, sums)

@@ -1,5 +1,7 @@
 """Gradients through time."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 import ufl
@@ -39,7 +41,8 @@ def test_a_tank_that_drains_has_its_closed_form():
     assert recording.value == pytest.approx(5 * factor**4)
     by_ratio = -4 * 5 * factor**5 * 0.1
     expected = [-by_ratio * 3 / 4, by_ratio / 2, factor**4]
-    assert recording.gradient() == pytest.approx(expected, rel=1e-5)
+    for _ in range(2):  # the first sweep frees the states
+        assert recording.gradient() == pytest.approx(expected, rel=1e-5)
 
 
 def aquifer(degree=1, **options):
@@ -68,9 +71,9 @@ def aquifer(degree=1, **options):
 
     def run(recording):
         recording.add(misfit)
-        for time, opening in ((0.2, 1), (0.5, 0.3)):
-            is_open.value, measured.x.array[:] = opening, time
-            flow.run(time, tolerance=0.1, max_dt=0.1)
+        for opening, advance in ((1, partial(flow.run, tolerance=0.3)), (0.3, flow.step)):
+            is_open.value = measured.x.array[:] = opening
+            advance(0.2)
             recording.add([misfit, stored * (flow.pressure - measured) ** 2 * ufl.dx])
         is_open.value = 20
         flow.step(0.1)
@@ -88,20 +91,19 @@ def test_each_kind_of_control_through_steps_of_each_kind(degree):
 
 
 def test_little_memory_gives_the_same_gradient_and_leaves_the_flow_alone():
-    flow, controls, run = aquifer()
+    flow, (*_, rate, recharge, limit), run = aquifer()
     found, solves = [], []
-    for memory in (1e9, 2500):
-        with flow.record(controls[3:], memory=memory) as recording:
+    for memory in (1e9, 1):
+        with flow.record([rate, recharge, limit], memory=memory) as recording:
             run(recording)
-        controls[3].value *= 2
+        rate.value = 7
         before, counts = (flow.time, *flow.pressure.x.array), flow._equations.counts()
         found.append(recording.gradient())
         solves.append((flow._equations.counts() - counts)[0])
         assert (flow.time, *flow.pressure.x.array) == before
-        assert controls[3].value == 1
-        controls[3].value /= 2
+        assert rate.value == 7
+        rate.value = 0.5
     assert found[1] == pytest.approx(found[0], rel=1e-7)
-    assert recording.gradient() == pytest.approx(found[0], rel=1e-7)
     assert solves[0] == 0 < solves[1]
 
 
