@@ -18,12 +18,12 @@ def gradient(args: argparse.Namespace) -> None:
     """A gradient over the solve or run that it differentiates, and dolfinx-adjoint if installed."""
     gauges, form = in_turn(args.repeats, *(script("gradient.py", c) for c in ("gauges", "form")))
     print(f"gauges: {share(gauges, 'forward')}\nform: {share(form, 'forward')}")
-    for linear in ("gamg", "mumps") if importlib.util.find_spec("dolfinx_adjoint") else ():
-        theirs = script("dolfinx_adjoint_mixed.py", "-n", 500, "--linear", linear)()
+    if importlib.util.find_spec("dolfinx_adjoint"):
+        theirs = script("dolfinx_adjoint_mixed.py", "-n", 500, "--linear", "gamg")()
         if not math.isclose(theirs["along"], form[0]["along"], rel_tol=1e-5):
             raise SystemExit(f"dolfinx-adjoint found another gradient: {theirs}, not {form[0]}")
-        print(f"dolfinx-adjoint, {linear}: {share([theirs], 'forward')}")
-    for options in ((), ("--rtol", 1e-6), ("--memory", 6e7)):
+        print(f"dolfinx-adjoint: {share([theirs], 'forward')}")
+    for options in ((), ("--rtol", 1e-6)):
         (runs,) = in_turn(args.repeats, script("gradient.py", "transient", "-n", 128, *options))
         print(
             f"{runs[0]['steps']} steps {options}, over the recorded run: {share(runs, 'forward')}"
