@@ -35,6 +35,15 @@ def pytest_collection_modifyitems(config, items):
     items[:] = [item for item in items if item in kept]
 
 
+@pytest.fixture(autouse=True)
+def multigrid_on_small_meshes(request, monkeypatch):
+    """By default a small system is solved directly, but the core's tests must try multigrid."""
+    folder = request.path.parent.name
+    is_core = folder in ("tests", "solvers", "conditions", "condensation", "kernels")
+    if is_core and not request.node.get_closest_marker("small_default"):
+        monkeypatch.setattr("dolfinx_hybrid.solvers.preconditioners.auto.FEWEST_UNKNOWNS", 0)
+
+
 @pytest.fixture
 def shared_path():
     """A temporary folder that is the same on all ranks."""

@@ -24,11 +24,11 @@ VERSION_2 = VERSION_1.with_name("version2.ckpt")
 RATE = 0.1 * POROSITY * GAMMA * P0 * D
 
 
-def create(msh, **options):
+def create(msh):
     bcs = [dh.RateBC(RATE, side(msh, 0, 0))]
     rock, t = Rock(K, POROSITY, 1e11), fem.Constant(msh, 0.0)
     return GasFlow(
-        msh, METHANE, rock, initial_pressure=P0, bcs=bcs, source=RATE * D * t / 2, time=t, **options
+        msh, METHANE, rock, initial_pressure=P0, bcs=bcs, source=RATE * D * t / 2, time=t
     )
 
 
@@ -66,8 +66,7 @@ def test_ranks_without_cells(shared_path):
 
 @pytest.mark.serial
 def test_saved_on_two_ranks_and_restored_on_three(tmp_path):
-    # What a loose Krylov solve leaves depends on the partition.
-    flow = create(unit_mesh("triangle", 6), preconditioner="direct")
+    flow = create(unit_mesh("triangle", 6))
     steps = flow.run(2 / D, times=[1 / D], tolerance=1e-2)
     run(__file__, "save", tmp_path / "half", ranks=2)
     figures, count = json.loads(run(__file__, "restore", tmp_path / "half", ranks=3).stdout)
@@ -156,7 +155,7 @@ def test_other_conditions_open_a_new_ledger():
 
 
 def main(leg, path):
-    flow = create(unit_mesh("triangle", 6), preconditioner="direct")
+    flow = create(unit_mesh("triangle", 6))
     if leg == "restore":
         flow.restore(path)
         count = len(flow.run(2 / D, tolerance=1e-2))

@@ -192,3 +192,12 @@ def test_the_residual_does_not_remember_a_distant_point(G):
     snes.computeJacobian(far, snes.getJacobian()[0])  # which makes it the cells' warm start
     snes.computeFunction(here, after)
     assert (after - before).norm() < 1e-12 * before.norm()
+
+
+@pytest.mark.small_default
+@pytest.mark.parametrize(("k", "drop"), [(1, 1), (1e-60, 1e-20), (1e50, 1e30)])
+def test_a_small_system_is_solved_directly_in_any_units(k, drop):
+    msh = unit_mesh("tetrahedron", 4)
+    solution = dh.HybridProblem(msh, dh.laws.darcy(k), bcs=ends(msh, drop)).solve()
+    assert solution.linear_iterations == 1
+    assert solution.outflow(side(msh, 0, 1)) == pytest.approx(k * drop, rel=1e-12, abs=0)

@@ -15,7 +15,7 @@ from dolfinx_hybrid.solvers.preconditioners.base import Layout, Preconditioner
 from dolfinx_hybrid.solvers.preconditioners.cell import Cell
 from dolfinx_hybrid.solvers.preconditioners.classical import Classical
 from dolfinx_hybrid.solvers.preconditioners.cycle import Cycle
-from dolfinx_hybrid.solvers.preconditioners.direct import Direct
+from dolfinx_hybrid.solvers.preconditioners.direct import Direct, Redundant
 from dolfinx_hybrid.solvers.preconditioners.direct_cost import direct_iterations
 from dolfinx_hybrid.solvers.preconditioners.gamg import Gamg
 from dolfinx_hybrid.solvers.preconditioners.vertex import Vertex, vertex_basis
@@ -57,7 +57,7 @@ class Auto(Preconditioner):
     def gives_up(self, iteration: int, fall: float) -> bool:
         """Judge by the iterations that this rate of convergence needs."""
         kind = type(self._chosen)
-        if iteration < _PATIENCE or kind is Direct:
+        if iteration < _PATIENCE or issubclass(kind, Direct):
             return False
         needed = _DIGITS * iteration / max(-math.log10(fall + 1e-300), 1e-3)
         is_slow = iteration >= 2 * _PATIENCE and (kind is Vertex or needed > _SLOW)
@@ -98,7 +98,7 @@ class Auto(Preconditioner):
         """None stands for plain GAMG."""
         is_small = layout.size < FEWEST_UNKNOWNS and self._direct < math.inf
         if is_small and not layout.options.chosen("pc_", "ksp_"):
-            return Direct
+            return Redundant if layout.is_symmetric else Direct
         if layout.numbering.with_cells:
             return None
         if not layout.tables.is_simplex and layout.tables.flux_degree == 1:

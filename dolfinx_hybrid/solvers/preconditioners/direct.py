@@ -31,3 +31,18 @@ class Direct(Preconditioner):
             pc.setFactorSolverType("mumps")
             pc.setFromOptions()
         return operator.matrix
+
+
+class Redundant(Direct):
+    """PETSc's own LU on each rank, which on a small system is faster than MUMPS's messages.
+
+    It does not pivot, so the matrix's symmetric part must be definite.
+    """
+
+    def options(self) -> dict[str, Any]:
+        """The default for a zero pivot depends on units."""
+        return {"redundant_pc_type": "lu", "redundant_pc_factor_zeropivot": 1e-300}
+
+    def attach(self, pc: PETSc.PC, layout: Layout) -> None:
+        """Choose it."""
+        pc.setType("redundant")
