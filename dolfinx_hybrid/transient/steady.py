@@ -1,8 +1,11 @@
 """The state that a flow settles in."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from dolfinx_hybrid.errors import ConvergenceError, IllPosedError
+from dolfinx_hybrid.solvers.result import Result
 from dolfinx_hybrid.transient.equations import Equations
 from dolfinx_hybrid.transient.records import Stage, TimeLevel
 
@@ -52,7 +55,7 @@ def _settle(equations: Equations, old: TimeLevel, undetermined: np.ndarray) -> S
         size, level = equations.greatest(np.abs(after)), stage.level
         # A change may also be small because the step is short, but then it grows with the step.
         if count > 2 and change <= min(_SETTLED * size, max(last_change / 2, _ROUND_OFF * size)):
-            return stage
+            return _with_mass(equations, stage, sealed, wanted, 1e-6 * size)
         growth = 1.0 if count > 1 and change < 0.01 * last_change else 100.0
 
         # Over such steps even the round-off in balanced rates adds up. Take it out in advance.
@@ -68,3 +71,18 @@ def _settle(equations: Equations, old: TimeLevel, undetermined: np.ndarray) -> S
         "and sources balance and that it can carry them, add a PressureBC, or approach the state "
         "with run."
     )
+
+
+def _with_mass(
+    equations: Equations, stage: Stage, sealed: np.ndarray, wanted: np.ndarray, reach: float
+) -> Stage:
+    """Shift each sealed piece's level to the mass wanted, which so long a step misses slightly."""
+    pieces, level, state = equations.pieces, stage.level, stage.level.state
+    held = pieces.sum_cells(level.mass)
+    gain = pieces.sum_cells(stage.mass_at(state.pressures + reach)) - held
+    is_near = sealed & (np.abs(wanted - held) < gain)
+    shifts = np.where(is_near, reach * (wanted - held) / np.where(is_near, gain, 1), 0)
+    state = state.raised(shifts[pieces.of_dof], shifts[pieces.of_cell])
+    wells = Result.of_state(equations.discretisation, stage.data, state).well_pressures
+    result = replace(level.result, state=state, well_pressures=wells)
+    return replace(stage, level=TimeLevel(level.time, result, stage.mass_at(state.pressures)))

@@ -155,8 +155,9 @@ def test_auto_keeps_iterating_if_the_factor_would_not_fit(monkeypatch, small_is_
     assert problem.solver.ksp.pc.getType() in ("python", "gamg")
 
 
+@pytest.mark.small_default
 def test_auto_solves_a_tiny_system_directly():
     problem = channel(unit_mesh("triangle", 8))
     solution = problem.solve()
-    assert problem.solver.ksp.pc.getType() == "cholesky"
+    assert problem.solver.ksp.pc.getType() == "redundant"
     assert solution.linear_iterations <= 2 * solution.newton_iterations

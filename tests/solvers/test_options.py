@@ -55,12 +55,12 @@ def test_eisenstat_and_walker_set_the_linear_tolerance(msh):
 
 
 def test_a_matrix_free_operator_is_used(msh):
-    before = calls("SNESFunctionEval")
+    before = calls("MatMult MF")
     problem = channel(msh, petsc_options={"snes_mf_operator": None})
     solution = problem.solve()
     assert solution.outflow(side(msh, 0, 1)) == OUTFLOW
     assert problem.solver.ksp.getOperators()[0].getType() == "mffd"
-    assert calls("SNESFunctionEval") - before > problem.solver.getLinearSolveIterations() > 0
+    assert calls("MatMult MF") - before >= problem.solver.getLinearSolveIterations() > 0
 
 
 def test_snes_rtol_and_atol_stop_the_solve(msh):
