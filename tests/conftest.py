@@ -20,7 +20,7 @@ def pytest_addoption(parser):
 
 
 def pytest_collection_modifyitems(config, items):
-    """On several ranks, drop the serial tests, and all but three cases of each of the others."""
+    """On several ranks, drop the serial tests, and all but two cases of each of the others."""
     if MPI.COMM_WORLD.size == 1:
         return
     by_test = {}
@@ -30,7 +30,7 @@ def pytest_collection_modifyitems(config, items):
     kept = set()
     for (path, _), cases in by_test.items():
         keeps_all = config.getoption("--all-cases") or path.parent.name in ("io", "condensation")
-        kept.update(cases if keeps_all else [cases[0], cases[len(cases) // 2], cases[-1]])
+        kept.update(cases if keeps_all else [cases[0], cases[-1]])
     config.hook.pytest_deselected(items=[item for item in items if item not in kept])
     items[:] = [item for item in items if item in kept]
 

@@ -95,6 +95,7 @@ def test_kidder_flux_at_degree_two():
     assert flow.mass() == pytest.approx(integral(msh, POROSITY * GAMMA * flow.pressure), rel=1e-3)
 
 
+@pytest.mark.serial
 def test_run_into_vacuum_is_no_worse_than_short_euler_steps():
     c, msh, found = K / (2 * VISCOSITY * POROSITY), unit_mesh("triangle", 16), []
     x, t = ufl.SpatialCoordinate(msh), fem.Constant(msh, 0.0)

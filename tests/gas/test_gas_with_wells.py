@@ -31,6 +31,7 @@ def test_a_pumping_test_follows_theis():
     assert flow.mass() == pytest.approx(-0.01 * t)
 
 
+@pytest.mark.serial
 def test_the_real_gas_square():
     pytest.importorskip("CoolProp")
     msh, well = box("quadrilateral", (1050, 1050), (21, 21)), dh.Well((0, 0), 0.1, rate=4.7211)

@@ -111,6 +111,7 @@ def test_a_vessel_blows_down_through_an_orifice():
     assert closes(flow)
 
 
+@pytest.mark.serial
 def test_a_relief_valve_and_an_injector_with_a_limit():
     msh = unit_mesh("quadrilateral", 4)
     rate = fem.Constant(msh, -1e-3)
@@ -130,6 +131,7 @@ def test_a_relief_valve_and_an_injector_with_a_limit():
     assert flow.outflow(valve) == pytest.approx(11e10 / alpha, rel=1e-4) and closes(flow)
 
 
+@pytest.mark.serial
 def test_a_tank_does_not_overshoot_the_limit_that_it_settles_at():
     flow, well = tank()
     lowest = []

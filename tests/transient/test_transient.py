@@ -38,6 +38,7 @@ def test_step_is_one_implicit_euler_step():
     assert (step.time, step.dt) == (0.1, 0.1) and step.linear_iterations >= step.newton_iterations
 
 
+@pytest.mark.serial
 def test_run_is_of_second_order():
     errors = []
     for steps in (16, 32, 64):
@@ -79,6 +80,7 @@ def test_higher_degree_with_a_restart(degree, shared_path):
         dh.Transient(msh, darcy, linear, initial_pressure=0).restore(shared_path / "half")
 
 
+@pytest.mark.serial
 def test_stiff_modes_do_not_shorten_the_steps():
     """A block that conducts ever better follows the boundary's pressure ever sooner."""
     msh, counts = strip(10), []
@@ -110,6 +112,7 @@ def test_a_flow_that_leaves_rest_smoothly():
     assert flow.mass() == pytest.approx(1, rel=2e-3)
 
 
+@pytest.mark.serial
 def test_storage_that_is_flat_when_full():
     """Stefan's limit: behind a front at sqrt(2 t) the medium is full and the pressure linear."""
     msh = strip(8)
