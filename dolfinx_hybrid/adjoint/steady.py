@@ -14,6 +14,7 @@ from dolfinx_hybrid.adjoint.readings import Readings
 from dolfinx_hybrid.adjoint.seed import Seed
 from dolfinx_hybrid.events import timed, warn
 from dolfinx_hybrid.fields import Fields
+from dolfinx_hybrid.kernels.calling import is_law
 from dolfinx_hybrid.model import Model
 
 
@@ -21,7 +22,7 @@ def split(functional: Any) -> tuple[list[ufl.Form], list[Callable[[Any], Any]]]:
     """The forms and the Python functions, from one of them or a list."""
     terms = list(functional) if isinstance(functional, list | tuple) else [functional]
     for term in terms:
-        if isinstance(term, ufl.core.expr.Expr) or not callable(term):
+        if not is_law(term):
             raise TypeError(
                 f"The functional must be a UFL form such as `p**2 * ufl.dx`, a function such as "
                 f"`lambda s: s.outflow(facets)`, or a list of those, not a {type(term).__name__}."

@@ -9,7 +9,7 @@ import ufl
 from dolfinx import fem
 from ufl.algorithms import extract_coefficients
 
-from dolfinx_hybrid.kernels.calling import call_law
+from dolfinx_hybrid.kernels.calling import call_law, is_law
 from dolfinx_hybrid.kernels.compiler import Compiler
 from dolfinx_hybrid.kernels.lowering import as_expression
 from dolfinx_hybrid.kernels.overflow import FiniteSlopes
@@ -45,7 +45,7 @@ class CellLaw:
     ) -> None:
         if not (isinstance(degree, int | np.integer) and degree >= 2):
             raise ValueError(f"A quadrature degree must be an integer from 2 up, not {degree!r}.")
-        if not callable(G) or isinstance(G, ufl.core.expr.Expr):
+        if not is_law(G):
             raise TypeError("G must be a callable, such as `lambda u, p: u / permeability`.")
         self.grid, mesh, dim = grid, grid.mesh, grid.mesh.geometry.dim
         self.tables = Tables(mesh.ufl_domain().ufl_coordinate_element(), int(degree))

@@ -53,9 +53,12 @@ class Solver:
                 start = None
             state, is_cold = starting_state(d, data, start), start is None
             may_mislead = not is_cold or Scales(d, data, state).body_force() > 0
-        settings = Settings(rtol or self.newton.snes.rtol, start_may_mislead=may_mislead)
+        settings = Settings(
+            rtol or self.newton.snes.rtol,
+            start_may_mislead=may_mislead,
+            accepts_round_off=state.hints.at_round_off,
+        )
         active = ActiveSet(d, data, state.hints.controls, settings.rtol)
-        settings = replace(settings, accepts_round_off=state.hints.at_round_off)
         for _ in range(_MAX_SWITCHES):
             with timed("Data"):
                 system, state = self._pose(active, state, is_cold)

@@ -7,7 +7,6 @@ from typing import Any
 from mpi4py import MPI
 
 import numpy as np
-import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
@@ -16,7 +15,7 @@ from dolfinx_hybrid.condensation.state import State
 from dolfinx_hybrid.condensation.storage import storage_slope, stored
 from dolfinx_hybrid.conditions import Condition
 from dolfinx_hybrid.fields import Fields
-from dolfinx_hybrid.kernels.calling import call_law
+from dolfinx_hybrid.kernels.calling import call_law, is_law
 from dolfinx_hybrid.mesh.exchange import anywhere, reduced
 from dolfinx_hybrid.model import Model
 from dolfinx_hybrid.solution import Solution
@@ -52,7 +51,7 @@ class Equations:
     ) -> None:
         if not isinstance(mesh, Mesh):
             raise TypeError(f"mesh must be a dolfinx.mesh.Mesh, not a {type(mesh).__name__}.")
-        if not callable(storage) or isinstance(storage, ufl.core.expr.Expr):
+        if not is_law(storage):
             raise TypeError("storage must be a callable, such as `lambda p: storativity * p`.")
         self.bcs = [bcs] if isinstance(bcs, Condition) else list(bcs)
         self.references: dict[str, fem.Function] = {}
