@@ -119,17 +119,18 @@ class Bounds:
 
     def _crossing_time(self, P: float) -> float:
         """The greatest `h^2 / (6 D)`, with the diffusivity D at this pressure."""
-        equations, of = self._equations, self._equations.values
-        density, viscosity = equations.fluid.properties(P, of)
-        resistance = viscosity / _principal(of["permeability"]).min(axis=-1)
-        resistance = resistance * P / (P + of["klinkenberg"])
-        if equations.greatest(np.abs(of["forchheimer"])) > 0:
+        equations, inputs = self._equations, self._equations.values
+        density, viscosity = equations.fluid.properties(P, inputs)
+        resistance = viscosity / _principal(inputs["permeability"]).min(axis=-1)
+        resistance = resistance * P / (P + inputs["klinkenberg"])
+        if equations.greatest(np.abs(inputs["forchheimer"])) > 0:
             flux = Input("mass_flux", self._flux, RULES["source"], equations.discretisation)
             with on_all_ranks(equations.comm):
                 speed = np.linalg.norm(flux.read(), axis=-1)
-            resistance = resistance + _principal(of["forchheimer"]).max(axis=-1) * speed
-        swelling = (equations.fluid.properties(1.001 * P, of)[0] / density - 1) / (0.001 * P)
-        inverse_D = (of["porosity"] * (swelling + of["compressibility"]) * resistance).max(axis=0)
+            resistance = resistance + _principal(inputs["forchheimer"]).max(axis=-1) * speed
+        of_gas = (equations.fluid.properties(1.001 * P, inputs)[0] / density - 1) / (0.001 * P)
+        compressibility = of_gas + inputs["compressibility"]
+        inverse_D = (inputs["porosity"] * compressibility * resistance).max(axis=0)
         grid = equations.grid
         return equations.greatest(diameters(grid)[grid.cells] ** 2 * inverse_D / 6)
 

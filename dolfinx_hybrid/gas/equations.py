@@ -22,18 +22,19 @@ class GasEquations(Equations):
 
     Args:
         fluid: The gas's laws.
-        of: The inputs as UFL, by name.
+        inputs: The inputs as UFL, by name.
         reference: Is set to the initial pressure in Pa.
     """
 
     def __init__(
-        self, fluid: Fluid, of: Mapping[str, Any], reference: fem.Function, *arguments: Any
+        self, fluid: Fluid, inputs: Mapping[str, Any], reference: fem.Function, *arguments: Any
     ) -> None:
-        self.fluid, self._gravity = fluid, of.get("gravity")
+        self.fluid, self._gravity = fluid, inputs.get("gravity")
         super().__init__(*arguments)
         self.references["initial pressure"] = reference
         self._inputs = {
-            name: Input(name, value, RULES[name], self.discretisation) for name, value in of.items()
+            name: Input(name, value, RULES[name], self.discretisation)
+            for name, value in inputs.items()
         }
 
     def restated(self, bc: Condition) -> Condition:
@@ -129,9 +130,8 @@ class GasEquations(Equations):
         """The slots of a condition's pressures, and a cell beside each. Not collective."""
         cells = np.broadcast_to(place.facets.cells[:, None], place.slots.shape)
         slots = self.discretisation.numbering.cell_dofs[cells, place.columns]
-        return np.append(slots, [place.unknown] * len(place.cells)).astype(int), np.append(
-            cells, place.cells
-        )
+        slots = np.append(slots, [place.unknown] * len(place.cells)).astype(int)
+        return slots, np.append(cells, place.cells)
 
     def _places_where(self, by_slot: np.ndarray) -> list[tuple[Place, int, int]]:
         found = []
@@ -151,15 +151,15 @@ class GasEquations(Equations):
         self, pressures: np.ndarray, by_slot: np.ndarray | None, when: str, kind: type[Exception]
     ) -> None:
         """Refuse a state outside the gas's table, or in two phases."""
-        if self.fluid.objection is None:
+        if self.fluid.out_of_range is None:
             return
         p, cells = pressures.ravel(), np.indices(pressures.shape)[1].ravel()
-        for place in self.discretisation.places if by_slot is not None else ():
-            slots, beside = self.slots_of(place)
-            p, cells = np.append(p, np.take(by_slot, slots)), np.append(cells, beside)  # type: ignore[arg-type]
+        if by_slot is not None:
+            for slots, beside in map(self.slots_of, self.discretisation.places):
+                p, cells = np.append(p, by_slot[slots]), np.append(cells, beside)
         extremes = -self.greatest(-p), self.greatest(p)
-        if objection := self.fluid.objection(*self.to_pressure(np.array(extremes))):
-            extreme, cause = extremes[int(objection[0])], objection[1]
+        if fault := self.fluid.out_of_range(*self.to_pressure(np.array(extremes))):
+            extreme, cause = extremes[int(fault[0])], fault[1]
             with on_all_ranks(self.comm):
                 for cell in cells[p == extreme][:1]:
                     raise kind(

@@ -10,10 +10,10 @@ from dolfinx_hybrid.conditions import Condition
 from dolfinx_hybrid.gas.bounds import Bounds
 from dolfinx_hybrid.gas.equations import GasEquations
 from dolfinx_hybrid.gas.fluid import ideal_fluid, resistance, storage
+from dolfinx_hybrid.gas.initial_gradient import GasInitialGradient
 from dolfinx_hybrid.gas.inputs import as_ufl
 from dolfinx_hybrid.gas.materials import RULES, IdealGas, Rock
 from dolfinx_hybrid.gas.real import RealGas
-from dolfinx_hybrid.gas.start import GasStart
 from dolfinx_hybrid.transient import Transient
 from dolfinx_hybrid.transient.scheme import Attempt
 
@@ -23,8 +23,8 @@ _RANKS = {"permeability": (0, 1, 2), "forchheimer": (0, 1, 2), "gravity": (1,)}
 class GasFlow(Transient):
     """A gas in porous rock, in SI units. Construction and all methods are collective.
 
-    On a 2D mesh, masses and rates are per metre of thickness. After any error the flow is still
-    in its last accepted state.
+    On a 2D mesh, masses and rates are per metre, unless a `thickness` is given. After any error
+    the flow is still in its last accepted state.
 
     Args:
         mesh: Any that `HybridProblem` takes, in m.
@@ -73,19 +73,19 @@ class GasFlow(Transient):
         given = {"source": 0 if source is None else source, "initial_pressure": initial_pressure}
         given |= vars(rock) | ({} if gravity is None else {"gravity": gravity})
         given |= vars(gas) if isinstance(gas, IdealGas) else {}
-        of = {
+        inputs = {
             name: as_ufl(name, value, RULES[name], mesh, _RANKS.get(name, (0,)))
             for name, value in given.items()
         }
-        start = of.pop("initial_pressure")
-        fluid = ideal_fluid(of) if isinstance(gas, IdealGas) else gas.fluid()
+        start = inputs.pop("initial_pressure")
+        fluid = ideal_fluid(inputs) if isinstance(gas, IdealGas) else gas.fluid()
         reference = fem.Function(fem.functionspace(mesh, ("DG", 0)))
-        self._gas = fluid, of, reference
+        self._gas = fluid, inputs, reference
         super().__init__(
             mesh,
-            resistance(fluid, of),
-            storage(fluid, of, reference),
-            of["source"],
+            resistance(fluid, inputs),
+            storage(fluid, inputs, reference),
+            inputs["source"],
             initial_pressure=start,
             bcs=bcs,
             time=time,
@@ -98,8 +98,8 @@ class GasFlow(Transient):
     def _create_equations(self, *arguments: Any) -> GasEquations:
         return GasEquations(*self._gas, *arguments)
 
-    def _create_start(self) -> GasStart:
-        return GasStart(self._equations, self._initial[1], self._gas[1])
+    def _create_initial_gradient(self) -> GasInitialGradient:
+        return GasInitialGradient(self._equations, self._initial[1], self._gas[1])
 
-    def _review(self, attempt: Attempt, tolerance: float | None, is_stop: bool) -> None:
+    def _check_step(self, attempt: Attempt, tolerance: float | None, is_stop: bool) -> None:
         self._bounds.check(attempt, self._snapshot, tolerance, is_stop)

@@ -18,8 +18,8 @@ class Fluid(NamedTuple):
         unknown, pressure: From P in Pa to p, and back. They take arrays or UFL.
         density, inertial, weight: UFL, of p.
         properties: Density and viscosity as numbers, of P and the values of the inputs.
-        objection: Given the extreme P, why the gas's model does not hold, if so, and whether the
-            highest P is the cause.
+        out_of_range: Takes the lowest and the highest P. If the gas's model does not hold there, it
+            returns whether the highest is at fault, and the cause.
     """
 
     unknown: Callable[[Any], Any]
@@ -29,7 +29,7 @@ class Fluid(NamedTuple):
     inertial: Callable[[Any], Any]
     weight: Callable[[Any], Any]
     properties: Callable[[Any, Mapping[str, np.ndarray]], tuple[Any, Any]]
-    objection: Callable[[float, float], tuple[bool, str] | None] | None = None
+    out_of_range: Callable[[float, float], tuple[bool, str] | None] | None = None
 
 
 def signed_root(p: Any) -> Any:
@@ -43,26 +43,26 @@ def positive_root(p: Any) -> Any:
     return ufl.sqrt(ufl.max_value(p, 1e-12))
 
 
-def ideal_fluid(of: Mapping[str, Any]) -> Fluid:
+def ideal_fluid(inputs: Mapping[str, Any]) -> Fluid:
     """An ideal gas in p = |P| P, from the inputs as UFL."""
 
-    def gamma(of: Mapping[str, Any]) -> Any:
-        return of["molar_mass"] / (GAS_CONSTANT * of["temperature"])
+    def gamma(inputs: Mapping[str, Any]) -> Any:
+        return inputs["molar_mass"] / (GAS_CONSTANT * inputs["temperature"])
 
     return Fluid(
         unknown=lambda P: P * abs(P),
         pressure=signed_root,
-        density=laws.gas_storage(gamma(of)),
-        viscous=2 * of["viscosity"] / gamma(of),
-        inertial=lambda p: 2 / gamma(of),
-        weight=lambda p: 2 * gamma(of) * p,
+        density=laws.gas_storage(gamma(inputs)),
+        viscous=2 * inputs["viscosity"] / gamma(inputs),
+        inertial=lambda p: 2 / gamma(inputs),
+        weight=lambda p: 2 * gamma(inputs) * p,
         properties=lambda P, values: (gamma(values) * P, values["viscosity"]),
     )
 
 
-def resistance(fluid: Fluid, of: Mapping[str, Any]) -> Callable[[Any, Any], Any]:
+def resistance(fluid: Fluid, inputs: Mapping[str, Any]) -> Callable[[Any, Any], Any]:
     """G, from the inputs as UFL. A term whose coefficient is a plain zero is left out."""
-    k, beta, slip = of["permeability"], of["forchheimer"], of["klinkenberg"]
+    k, beta, slip = inputs["permeability"], inputs["forchheimer"], inputs["klinkenberg"]
     if len(k.ufl_shape) == 1:
         inverse = ufl.as_vector([1 / component for component in k])
     else:
@@ -73,19 +73,19 @@ def resistance(fluid: Fluid, of: Mapping[str, Any]) -> Callable[[Any, Any], Any]
         if not isinstance(slip, ufl.classes.Zero):
             P = fluid.pressure(positive_root(p) ** 2)
             viscous *= P / (P + slip)
-        force = fluid.weight(p) * of["gravity"] if "gravity" in of else None
+        force = fluid.weight(p) * inputs["gravity"] if "gravity" in inputs else None
         return laws.forchheimer(viscous, fluid.inertial(p) * beta, force)(u, p)
 
     return G
 
 
-def storage(fluid: Fluid, of: Mapping[str, Any], reference: Any) -> Callable[[Any], Any]:
+def storage(fluid: Fluid, inputs: Mapping[str, Any], reference: Any) -> Callable[[Any], Any]:
     """The gas in a unit of volume. The porosity is the given one at the pressure `reference`."""
 
     def stored(p: Any) -> Any:
-        if isinstance(of["compressibility"], ufl.classes.Zero):
-            return of["porosity"] * fluid.density(p)
-        growth = of["compressibility"] * (abs(fluid.pressure(p)) - reference)
-        return of["porosity"] * (1 + growth) * fluid.density(p)
+        if isinstance(inputs["compressibility"], ufl.classes.Zero):
+            return inputs["porosity"] * fluid.density(p)
+        growth = inputs["compressibility"] * (abs(fluid.pressure(p)) - reference)
+        return inputs["porosity"] * (1 + growth) * fluid.density(p)
 
     return stored

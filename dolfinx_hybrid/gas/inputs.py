@@ -38,7 +38,7 @@ class Rule:
         return bad | ~np.all(self.holds(values), axis=own_axes[-1:])
 
     def message(self, name: str, value: np.ndarray, place: str = "") -> str:
-        """The complaint about one value."""
+        """The error message for one value."""
         tensor = " (a tensor: symmetric, with such eigenvalues)" if value.ndim == 2 else ""
         return f"{name} must be {self.wording}{tensor}, but is {value.tolist()}{place}."
 

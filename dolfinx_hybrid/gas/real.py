@@ -104,10 +104,10 @@ class RealGas:
             inertial=lambda p: inertia(positive_root(p)),
             weight=lambda p: density(positive_root(p)) ** 2 * inertia(positive_root(p)),
             properties=lambda P, _: (self.density(P), self.viscosity(P)),
-            objection=self._objection,
+            out_of_range=self._out_of_range,
         )
 
-    def _objection(self, lowest: float, highest: float) -> tuple[bool, str] | None:
+    def _out_of_range(self, lowest: float, highest: float) -> tuple[bool, str] | None:
         (first, last), (dew, single) = self.pressure_range, self._condensed
         if highest > dew and lowest < single:
             where = f"above {dew:.6g}" if single == np.inf else f"from {dew:.6g} to {single:.6g}"

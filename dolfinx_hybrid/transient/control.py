@@ -20,8 +20,8 @@ from dolfinx_hybrid.transient.scheme import (
     THREE_EULER,
     TWO_EULER,
     Attempt,
-    book,
     extrapolation_weights,
+    update_ledger,
 )
 from dolfinx_hybrid.transient.switching import end_at_switch, passes_limit, switched
 
@@ -81,9 +81,9 @@ class Controller:
         left = stop - now
         # An error made in a first step of length h has decayed to (h / t)^2 after the time t.
         first = max(0.3 * min(self._tolerance, 0.1) ** 0.5 * left, 1e-7 * abs(now))
-        wish = min(old.next_dt or first, self._max_dt)
+        proposed = min(old.next_dt or first, self._max_dt)
         while True:
-            dt = left if left <= wish * (1 + 1e-9) else min(wish, left / 2)
+            dt = left if left <= proposed * (1 + 1e-9) else min(proposed, left / 2)
             if same_time(now + dt / 4, now) and dt < left:
                 raise ConvergenceError(
                     f"At t = {now:.9g} the step has shrunk to {dt:.3g}, which the clock cannot "
@@ -106,10 +106,10 @@ class Controller:
                 if ratio <= 1:
                     break
             except (ConvergenceError, IllPosedError) as failure:
-                failures, wish = failures + 1, _CUT_ON_FAILURE * dt
+                failures, proposed = failures + 1, _CUT_ON_FAILURE * dt
                 # A well that runs dry does so at a definite time, which ever shorter steps near.
                 is_dry = isinstance(failure, IllPosedError) and dt < 1e-3 * (now - self._start)
-                if is_dry or failures == _MAX_FAILURES or same_time(now + wish / 8, now):
+                if is_dry or failures == _MAX_FAILURES or same_time(now + proposed / 8, now):
                     raise type(failure)(
                         f"{failure} Steps as short as {dt:.3g} fail too; the flow stays at "
                         f"t = {now:.6g}."
@@ -118,19 +118,19 @@ class Controller:
                 continue
             self._log(dt, now, f"had {ratio:.3g} times the error allowed")
             rejections += 1
-            wish = dt * max(_factor(ratio, error.power), _MOST_CUT)
+            proposed = dt * max(_factor(ratio, error.power), _MOST_CUT)
             if follows_stop and len(old.levels) > 1 and (ratio > _JUMP or rejections > 1):
-                old, wish = replace(old, levels=(old.now,)), min(wish, first)
+                old, proposed = replace(old, levels=(old.now,)), min(proposed, first)
 
         # A step that was cut to land on a stop does not hold back the next.
-        most = dt if failures or rejections else max(_MOST_GROWTH * dt, wish)
+        most = dt if failures or rejections else max(_MOST_GROWTH * dt, proposed)
         next_dt = min(most, dt * _factor(min(error.worst, max(ratio, 0.5)), error.power))
         levels = [stage.level for stage in attempt.stages]
         if attempt.tableau != THREE_EULER:
             levels = [*old.levels[1:], levels[-1]]
         if switched(old.now, levels[-1]).any():  # the solution has a kink there
-            levels, next_dt = levels[-1:], wish / 2
-        ledger = book(self._equations, old.ledger, attempt)
+            levels, next_dt = levels[-1:], proposed / 2
+        ledger = update_ledger(self._equations, old.ledger, attempt)
         return replace(old, levels=tuple(levels), ledger=ledger, next_dt=next_dt), attempt
 
     def _shorter(self, old: Snapshot, dt: float) -> Attempt:

@@ -131,10 +131,8 @@ class Equations:
 
     def at_rest(self, pressures: np.ndarray) -> State:
         """With these cell pressures. Each facet and well has the mean of its cells'."""
-        numbering, state = (
-            self.discretisation.numbering,
-            state_at_rest(self.discretisation, pressures),
-        )
+        numbering = self.discretisation.numbering
+        state = state_at_rest(self.discretisation, pressures)
         dofs, beside = pressures_beside(self.discretisation, state)
         excess = beside - state.high[dofs]  # exactly zero if uniform
         total, count = (

@@ -1,6 +1,5 @@
 """A flow in time, as the user sees it."""
 
-import contextlib
 import os
 from collections.abc import Callable, Iterable
 from dataclasses import replace
@@ -17,17 +16,16 @@ from tqdm import tqdm
 from dolfinx_hybrid.adjoint.equations import Adjoint
 from dolfinx_hybrid.conditions import Condition
 from dolfinx_hybrid.conditions.well import Inflow, Well
-from dolfinx_hybrid.errors import ConvergenceError, IllPosedError
 from dolfinx_hybrid.transient import restart
 from dolfinx_hybrid.transient.arguments import number, positive
 from dolfinx_hybrid.transient.control import Controller, same_time, stops
 from dolfinx_hybrid.transient.equations import Equations
-from dolfinx_hybrid.transient.guess import MOST_LEVELS, extrapolated
+from dolfinx_hybrid.transient.euler import euler_step
+from dolfinx_hybrid.transient.initial_gradient import InitialGradient
 from dolfinx_hybrid.transient.recording import GUESSES, Recording
 from dolfinx_hybrid.transient.records import Ledger, Snapshot, Step, TimeLevel
-from dolfinx_hybrid.transient.scheme import EULER, Attempt, book, open_ledger
-from dolfinx_hybrid.transient.start import Start
-from dolfinx_hybrid.transient.steady import solve_steady
+from dolfinx_hybrid.transient.scheme import Attempt, open_ledger
+from dolfinx_hybrid.transient.steady import as_recorded_step, solve_steady
 from dolfinx_hybrid.transient.switching import switched
 
 _BAR = "{percentage:3.0f}%|{bar}| {elapsed}{postfix}"
@@ -125,21 +123,10 @@ class Transient:
             IllPosedError: The step asks for more than the medium can deliver or hold.
             ValueError: `dt` or some data are out of range.
         """
-        equations, old, dt = self._equations, self._snapshot, positive("dt", dt)
-        counts = equations.counts()
-        attempt = Attempt(old.now, self.time + dt, dt, EULER)
-        past = (*old.before, old.now)
-        if guess := extrapolated(equations, past, attempt.end):
-            with contextlib.suppress(ConvergenceError, IllPosedError):
-                attempt = attempt.with_next_stage(equations, guess)
-        if not attempt.stages:
-            attempt = attempt.with_next_stage(equations, old.now.state)
-        level = attempt.stages[-1].level
-        lowest, highest = equations.extremes(level.state)
-        extremes = min(old.lowest, lowest), max(old.highest, highest)
-        ledger = book(equations, old.ledger, attempt)
-        self._accept(Snapshot((level,), ledger, *extremes, dt, past[1 - MOST_LEVELS :]), attempt)
-        self._review(attempt, None, True)
+        dt, counts = positive("dt", dt), self._equations.counts()
+        new, attempt = euler_step(self._equations, self._snapshot, dt)
+        self._accept(new, attempt)
+        self._check_step(attempt, None, True)
         return self._report(dt, counts, attempt.start)
 
     def run(
@@ -181,7 +168,7 @@ class Transient:
                     counts = self._equations.counts()
                     new, attempt = controller.advance(self._snapshot, stop, self.time == last_stop)
                     self._accept(new, attempt)
-                    self._review(attempt, tolerance, attempt.end == stop)
+                    self._check_step(attempt, tolerance, attempt.end == stop)
                     steps.append(step := self._report(attempt.dt, counts, attempt.start))
                     bar.set_postfix_str(f"t = {step.time:.4g}, dt = {step.dt:.3g}", False)
                     bar.n = (step.time - start) / (targets[-1] - start)
@@ -207,13 +194,8 @@ class Transient:
         equations, counts, old = self._equations, self._equations.counts(), self._snapshot.now
         level, attempt = solve_steady(equations, old), None
         if self._is_recording:
-            stage = equations.solve(level.time, np.inf, level.mass, level.state)
-            if stage.system and stage.system.is_floating.any():
-                raise ValueError(
-                    "solve_steady has no gradient where no condition fixes the pressure level. "
-                    "Add a PressureBC, or approach the state with run."
-                )
-            level, attempt = stage.level, Attempt(old, level.time, np.inf, EULER, (stage,))
+            attempt = as_recorded_step(equations, old, level)
+            level = attempt.stages[0].level
         self._accept(open_ledger(equations, level), attempt)
         return self._report(np.inf, counts, old)
 
@@ -231,7 +213,7 @@ class Transient:
             raise ValueError("The flow is being recorded already. End that `with` block first.")
         memory = positive("memory", memory)
         recording = Recording(
-            equations, *self._transposes, self.pressure, self._show, controls, memory
+            equations, *self._adjoints, self.pressure, self._show, controls, memory
         )
         if from_start:
             equations.data_at(self._initial[0], 1.0)
@@ -241,8 +223,8 @@ class Transient:
         return recording
 
     @cached_property
-    def _transposes(self) -> tuple[Adjoint, Start]:
-        return Adjoint(self._equations.model, GUESSES), self._create_start()
+    def _adjoints(self) -> tuple[Adjoint, InitialGradient]:
+        return Adjoint(self._equations.model, GUESSES), self._create_initial_gradient()
 
     @property
     def _is_recording(self) -> bool:
@@ -269,11 +251,11 @@ class Transient:
     def _create_equations(self, *arguments: Any) -> Equations:
         return Equations(*arguments)
 
-    def _create_start(self) -> Start:
-        return Start(self._equations, self._initial[1])
+    def _create_initial_gradient(self) -> InitialGradient:
+        return InitialGradient(self._equations, self._initial[1])
 
-    def _review(self, attempt: Attempt, tolerance: float | None, is_stop: bool) -> None:
-        """Look at an accepted step. One that the user chose has no tolerance."""
+    def _check_step(self, attempt: Attempt, tolerance: float | None, is_stop: bool) -> None:
+        """A subclass may warn of an accepted step. One that the user chose has no tolerance."""
 
     def _accept(self, snapshot: Snapshot, attempt: Attempt | None = None) -> None:
         self._snapshot = snapshot

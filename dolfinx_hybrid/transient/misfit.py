@@ -16,17 +16,17 @@ from dolfinx_hybrid.adjoint.steady import split, warn_if_fixed
 from dolfinx_hybrid.adjoint.tracing import Traced
 from dolfinx_hybrid.conditions import Condition
 from dolfinx_hybrid.transient.equations import Equations
-from dolfinx_hybrid.transient.start import Start
+from dolfinx_hybrid.transient.initial_gradient import InitialGradient
 
 
 class FlowReadings(Readings):
     """Stands in for the flow when a functional is differentiated."""
 
     def __init__(
-        self, equations: Equations, start: Start, controls: Sequence[Any], time: float
+        self, equations: Equations, initial: InitialGradient, controls: Sequence[Any], time: float
     ) -> None:
         super().__init__(equations.fields, controls)
-        self._equations, self._start, self.time = equations, start, time
+        self._equations, self._initial, self.time = equations, initial, time
 
     def outflow(self, facets: Any) -> Any:
         """As on `Transient`."""
@@ -47,7 +47,7 @@ class FlowReadings(Readings):
 
     def _shown(self, unknowns: Any) -> np.ndarray:
         p = np.array([unknown.value for unknown in unknowns])
-        pairs = zip(unknowns, self._equations.shown(p), self._start.shown_slope(p), strict=True)
+        pairs = zip(unknowns, self._equations.shown(p), self._initial.shown_slope(p), strict=True)
         return np.array([Traced(x.tape, value, [(x, slope)]) for x, value, slope in pairs], object)
 
 
@@ -62,11 +62,15 @@ class Misfit:
     """
 
     def __init__(
-        self, equations: Equations, start: Start, pressure: fem.Function, controls: Sequence[Any]
+        self,
+        equations: Equations,
+        initial: InitialGradient,
+        pressure: fem.Function,
+        controls: Sequence[Any],
     ) -> None:
-        self._equations, self._start, self._controls = equations, start, controls
+        self._equations, self._initial, self._controls = equations, initial, controls
         fields, self.value = equations.fields, 0.0
-        self._compiled = Forms(fields, pressure, lambda: start.shown_slope(fields.p.x.array))
+        self._compiled = Forms(fields, pressure, lambda: initial.shown_slope(fields.p.x.array))
         self.forms: dict[FormFunctional, tuple[Inputs, Copies]] = {}
         self._functions: dict[int, list[AddToSeed]] = {}
         self._forms: dict[int, list[tuple[FormFunctional, Copies]]] = {}
@@ -82,7 +86,7 @@ class Misfit:
         forms = [self._compiled[form] for form in given]
         warn_if_fixed(forms, functions, "flow's flux and pressure")
         readings = (
-            FlowReadings(self._equations, self._start, self._controls, time) for _ in functions
+            FlowReadings(self._equations, self._initial, self._controls, time) for _ in functions
         )
         traced = [
             r.differentiate(function) for r, function in zip(readings, functions, strict=True)

@@ -109,7 +109,7 @@ class Snapshot:
             error and to start Newton's method.
         ledger: Up to the present.
         lowest, highest: The extreme pressures, in cells and on facets, since the ledger opened.
-        next_dt: What `run` would try next; zero if it has no opinion.
+        next_dt: What `run` would try next; zero before the first step.
         before: The levels before the present one, if `step` made it. They start its next solve.
     """
 

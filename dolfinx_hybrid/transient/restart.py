@@ -24,6 +24,7 @@ type Blocks = dict[str, np.ndarray]  # each [column, padded cell]
 def save(path: Path, equations: Equations, snapshot: Snapshot) -> None:
     """Write the snapshot."""
     d, levels = equations.discretisation, []
+    slots = d.numbering.cell_slots.T[: d.tables.num_multipliers]
     blocks = {"pressure": equations.to_pressure(snapshot.now.state.pressures)}
     for name, function in equations.references.items():
         blocks[name] = function.x.array[function.function_space.dofmap.list[d.grid.cells].T]
@@ -31,24 +32,23 @@ def save(path: Path, equations: Equations, snapshot: Snapshot) -> None:
         state, result = level.state, level.result
         blocks[f"mass {age}"], blocks[f"p {age}"] = level.mass, state.pressures
         blocks[f"fluxes {age}"] = state.fluxes
-        blocks[f"multipliers {age}"] = state.high[
-            d.numbering.cell_slots.T[: d.tables.num_multipliers]
-        ]
+        blocks[f"multipliers {age}"] = state.high[slots]
         lists = {
             "wells": result.well_pressures,
             "outflows": result.outflows,
             "margins": result.margins,
         }
         levels.append({"time": level.time} | {key: _listed(v) for key, v in lists.items()})
-    if (links := _links(equations))[0]:
-        blocks["sinks"] = np.zeros((links[0], len(d.grid.cells)))
-        blocks["sinks"][links[1]] = snapshot.now.result.sinks
+    count, links = _links(equations)
+    if count:
+        blocks["sinks"] = np.zeros((count, len(d.grid.cells)))
+        blocks["sinks"][links] = snapshot.now.result.sinks
     wells_controls = np.zeros(len(d.bcs))
     if any(term.has_limits for term in d.terms):
         by_slot, controls = np.zeros(d.numbering.size), snapshot.now.state.hints.controls
         by_slot[equations.initial_data.limits.dofs] = 0 if controls is None else controls
         d.numbering.exchange.update_ghosts(by_slot)
-        blocks["controls"] = by_slot[d.numbering.cell_slots.T[: d.tables.num_multipliers]]
+        blocks["controls"] = by_slot[slots]
         wells_controls[list(d.numbering.wells)] = by_slot[list(d.numbering.wells.values())]
     header = {
         "conditions": _kinds(equations),

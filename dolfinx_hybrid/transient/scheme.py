@@ -87,7 +87,7 @@ def open_ledger(equations: Equations, level: TimeLevel) -> Snapshot:
     return Snapshot((level,), ledger, *equations.extremes(level.state))
 
 
-def book(equations: Equations, ledger: Ledger, attempt: Attempt) -> Ledger:
+def update_ledger(equations: Equations, ledger: Ledger, attempt: Attempt) -> Ledger:
     """The ledger after the step, by the step's own quadrature in time. Collective."""
     weights = attempt.dt * np.array(attempt.tableau[-1])
     supply, gross_flow, *outflows = (

@@ -8,6 +8,7 @@ from dolfinx_hybrid.errors import ConvergenceError, IllPosedError
 from dolfinx_hybrid.solvers.result import Result
 from dolfinx_hybrid.transient.equations import Equations
 from dolfinx_hybrid.transient.records import Stage, TimeLevel
+from dolfinx_hybrid.transient.scheme import EULER, Attempt
 
 _MAX_STEPS = 40
 _SETTLED, _ROUND_OFF = 1e-10, 1e-14  # changes of pressure, relative to its size
@@ -29,6 +30,17 @@ def solve_steady(equations: Equations, old: TimeLevel) -> TimeLevel:
         stage = _settle(equations, old, undetermined)
     equations.check(stage, "in a steady state")
     return stage.level
+
+
+def as_recorded_step(equations: Equations, old: TimeLevel, steady: TimeLevel) -> Attempt:
+    """A steady state as one step of infinite length, which has an adjoint. Collective."""
+    stage = equations.solve(steady.time, np.inf, steady.mass, steady.state)
+    if stage.system and stage.system.is_floating.any():
+        raise ValueError(
+            "solve_steady has no gradient where no condition fixes the pressure level. "
+            "Add a PressureBC, or approach the state with run."
+        )
+    return Attempt(old, steady.time, np.inf, EULER, (stage,))
 
 
 def _is_level_fixed(equations: Equations, stage: Stage) -> np.ndarray:

@@ -86,11 +86,12 @@ class Well(base.Condition):
             )
             for well, place in bcs
         ]
-        groups: tuple[list, list] = [], []
-        for well, place in bcs:
-            groups[well.pressure is None].append((place, well.rate, well.pressure))
-        perforations = perforate(grid, context.tables, lines, [place.cells for place in places])
-        controls = (Controls(group, context) for group in groups if group)
+        with_pressure, without = (
+            [(place, w.rate, w.pressure) for w, place in bcs if (w.pressure is None) == is_none]
+            for is_none in (False, True)
+        )
+        perforations = perforate(grid, context.tables, lines, places)
+        controls = (Controls(group, context) for group in (with_pressure, without) if group)
         return [Wells(context, places, perforations, numbers), *controls]
 
     def transformed(self, pressure: base.Transform, inverse: base.Transform) -> Self:

@@ -6,58 +6,37 @@ and central differences in them are good to about 1e-8.
 """
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
 
 import numpy as np
 
 from dolfinx_hybrid.conditions import base
 from dolfinx_hybrid.conditions.rate import Number
 from dolfinx_hybrid.conditions.well import head, radial
+from dolfinx_hybrid.conditions.well.bores import Bores, Shape
 from dolfinx_hybrid.conditions.well.by_law import ByLaw
-from dolfinx_hybrid.conditions.well.perforations import Perforations, chosen
+from dolfinx_hybrid.conditions.well.perforations import Perforations
 from dolfinx_hybrid.conditions.well.radius import Calibration, calibrate
 from dolfinx_hybrid.kernels.graph import CONDITIONS, in_order
 
 _STEP = 1e-4
 
 
-class Shape(NamedTuple):
-    """What the quadrature of the drop is made from, for every perforation."""
-
-    log_stretch: np.ndarray
-    calibration: Calibration
-    radius: np.ndarray
-    skin: np.ndarray
-
-
-class Solved(NamedTuple):
-    """A solution. `shape` and `parameters` are over all perforations, and the rest over links."""
-
-    rule: radial.Rule
-    shape: Shape
-    parameters: dict
-    drop: radial.Drop
-    bore: np.ndarray
-
-
 class BoreGradient:
     """Every rank finds the derivatives in all perforations, and keeps those of its own links.
 
     Args:
-        context, all_of: Of the problem and its wells.
+        context, perforations: Of the problem and its wells.
         numbers: For each well, its radius and its skin.
-        legs: Those of `head.Column`, for all perforations.
     """
 
     def __init__(
         self,
         context: base.Context,
-        all_of: Perforations,
+        perforations: Perforations,
         numbers: Sequence[tuple[Number, Number]],
-        legs: np.ndarray,
     ) -> None:
-        self._context, self._all_of, self._numbers, self._legs = context, all_of, numbers, legs
-        law = context.law
+        self._context, self._perforations, self._numbers = context, perforations, numbers
+        self._legs, law = head.legs(perforations), context.law
         in_G = set(in_order([*law.G, *law.dG_du], lambda node: not node.uses))
         smooth = [node for node in law.parameters if node in in_G and node.op not in CONDITIONS]
         self._parameters = {node: base.Graphs([node]) for node in smooth}
@@ -66,17 +45,25 @@ class BoreGradient:
         self._calibrated_for: Calibration | None = None
 
     def __call__(
-        self, drop_for: Callable[[Shape], np.ndarray], solved: Solved, slopes: base.Slopes
+        self,
+        drop_for: Callable[[Shape], np.ndarray],
+        bores: Bores,
+        drop: radial.Drop,
+        bore: np.ndarray,
+        slopes: base.Slopes,
     ) -> list[base.Weighted]:
-        """The weights of the `graphs` that hold controls. Collective."""
-        rule, shape, parameters, drop, bore = solved
-        (grid, tables, _, law, *_), all_of = self._context, self._all_of
-        own, rates, weights, found = chosen(parameters, all_of.own), slopes.sinks, slopes.drops, []
+        """The weights of the `graphs` that hold controls. Collective.
+
+        `drop` and `bore`, the pressure in the bore, are those of the solution on this rank's links.
+        """
+        rule, own, _, shape, parameters = bores
+        (grid, tables, _, law, *_), perforations = self._context, self._perforations
+        rates, weights, found = slopes.sinks, slopes.drops, []
 
         def slope(moved: Callable[[float], Shape]) -> np.ndarray:
             """For each perforation, that of its weighted drop along a path of shapes."""
             ahead, behind = (drop_for(moved(h)) for h in (_STEP, -_STEP))
-            return all_of.gathered(grid, weights * (ahead - behind) / (2 * _STEP))
+            return perforations.gathered(grid, weights * (ahead - behind) / (2 * _STEP))
 
         paths = (
             (shape.radius, lambda h: shape._replace(radius=shape.radius * np.exp(h))),
@@ -85,21 +72,27 @@ class BoreGradient:
         for numbers, (scale, moved) in zip(zip(*self._numbers, strict=True), paths, strict=True):
             if wanted := [i for i, n in enumerate(numbers) if slopes.is_wanted(n.graphs)]:
                 totals = np.bincount(
-                    all_of.wells[all_of.own], (slope(moved) / scale)[all_of.own], len(numbers)
+                    perforations.wells[perforations.own],
+                    (slope(moved) / scale)[perforations.own],
+                    len(numbers),
                 )
                 found += [base.Weighted(numbers[i].graphs, [totals[i]]) for i in wanted]
         nodes = [node for node, graphs in self._parameters.items() if slopes.is_wanted(graphs)]
         if not nodes:
             return found
 
-        by_law, count = ByLaw(law, nodes), len(all_of.wells)
+        by_law, count = ByLaw(law, nodes), len(perforations.wells)
         sums = {node: np.zeros(count) for node in nodes}
         for node, values in by_law.of_drop(rule, own, rates, drop, weights).items():
-            sums[node][all_of.own] += values
+            sums[node][perforations.own] += values
         # With no body force now, any perforation of a well will do as its anchor.
-        anchors = head.anchors(law, parameters, all_of.wells, self._legs)
-        anchors = np.searchsorted(all_of.wells, all_of.wells) if anchors is None else anchors
-        in_bores = all_of.gathered(grid, np.column_stack([bore, weights * (1 + drop.by_pressure)]))
+        anchors = head.anchors(law, parameters, perforations.wells, self._legs)
+        anchors = (
+            np.searchsorted(perforations.wells, perforations.wells) if anchors is None else anchors
+        )
+        in_bores = perforations.gathered(
+            grid, np.column_stack([bore, weights * (1 + drop.by_pressure)])
+        )
         for node, values in by_law.of_head(
             head.Column(self._legs, anchors, parameters), *in_bores.T
         ).items():
@@ -110,7 +103,9 @@ class BoreGradient:
                 sums[node] += by_stretch * values
         means = tables.weights[:, None] / tables.weights.sum()
         return found + [
-            base.Weighted(self._parameters[node], [means * values[all_of.own]], {}, all_of.cells)
+            base.Weighted(
+                self._parameters[node], [means * values[perforations.own]], {}, perforations.cells
+            )
             for node, values in sums.items()
         ]
 
@@ -118,7 +113,7 @@ class BoreGradient:
         self, shape: Shape, direction: np.ndarray, slope: Callable[..., np.ndarray]
     ) -> np.ndarray:
         """A perforation's stretch shapes its own rule, and by its well's mean the calibration."""
-        all_of, here = self._all_of, shape.calibration
+        perforations, here = self._perforations, shape.calibration
         by_ratios, by_widening = self._calibration_slopes(shape, direction)
 
         def recalibrated(h: float) -> Shape:
@@ -128,8 +123,8 @@ class BoreGradient:
             return shape._replace(calibration=moved)
 
         own = slope(lambda h: shape._replace(log_stretch=shape.log_stretch + h * direction))
-        per_length = all_of.mean(slope(recalibrated) / all_of.lengths)
-        return own + per_length[all_of.wells] * all_of.lengths
+        per_length = perforations.mean(slope(recalibrated) / perforations.lengths)
+        return own + per_length[perforations.wells] * perforations.lengths
 
     def _calibration_slopes(self, shape: Shape, direction: np.ndarray) -> np.ndarray:
         """[2, perforation], of the ratios and the widening. A jump to another patch is left out."""
@@ -137,17 +132,13 @@ class BoreGradient:
             self._calibrated_for, self._calibrations = shape.calibration, {}
         if (key := direction.tobytes()) not in self._calibrations:
             (grid, tables, *_), here = self._context, np.array(shape.calibration[:2])
-            ahead, behind = (
-                (
-                    calibrate(grid, tables, self._all_of, shape.log_stretch + h * direction, None)[
-                        :2
-                    ]
-                    - here
-                )
-                / h
-                for h in (_STEP, -_STEP)
-            )
-            gentler = np.where(np.abs(ahead) < np.abs(behind), ahead, behind)
+
+            def difference(h: float) -> np.ndarray:
+                logs = shape.log_stretch + h * direction
+                return (calibrate(grid, tables, self._perforations, logs, None)[:2] - here) / h
+
+            ahead, behind = difference(_STEP), difference(-_STEP)
+            smaller = np.where(np.abs(ahead) < np.abs(behind), ahead, behind)
             is_smooth = np.abs(ahead - behind) <= 100 * _STEP * here
-            self._calibrations[key] = np.where(is_smooth, (ahead + behind) / 2, gentler)
+            self._calibrations[key] = np.where(is_smooth, (ahead + behind) / 2, smaller)
         return self._calibrations[key]

@@ -35,11 +35,11 @@ class Column(NamedTuple):
 
 def legs(perforations: Perforations) -> np.ndarray:
     """Those of `Column`, for all wells."""
-    _, wells, lengths, distances, points, _, _, centres, *_ = perforations
+    wells, points, centres = perforations.wells, perforations.points, perforations.centres
     entries, exits = points.copy(), points.copy()
     for well, path in enumerate(perforations.paths):
         own = perforations.of(well)
-        s, length = distances[own], lengths[own]
+        s, length = perforations.distances[own], perforations.lengths[own]
         between = along(path, s[:-1] + np.diff(s) * length[:-1] / (length[:-1] + length[1:]))[0]
         exits[own][:-1] = entries[own][1:] = between
     return (np.array([entries, exits, perforations.mean(points)[wells]]) - centres).swapaxes(1, 2)

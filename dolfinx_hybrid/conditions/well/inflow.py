@@ -10,27 +10,13 @@ from typing import NamedTuple
 import numpy as np
 
 from dolfinx_hybrid.conditions.base import Contribution, Links, pairs_in_a_cell
+from dolfinx_hybrid.conditions.well.cells import Response
 from dolfinx_hybrid.conditions.well.radial import Drop
 from dolfinx_hybrid.kernels.kernel import DIAGONAL, FLOW, NOISE, RESIDUAL, SUMS
 
 _MAX_TRIALS, _MAX_CUTS, _MAX_INEXACT = 100, 12, 30
 _TOLERANCE = 1e-6  # of the last Newton step, whose square is left
 _NEAR = 0.1  # of the drop: from there on, rates and radial pressures converge together
-
-
-class Response(NamedTuple):
-    """The perforated cells, solved for some sinks.
-
-    Attributes:
-        pressures, compliance: Each cell's pressure, and its slope by the source.
-        shares: [cell, column], how a unit source lowers the residuals of the cell's unknowns.
-        weights: [cell, column], the slopes of the pressure by those unknowns.
-    """
-
-    pressures: np.ndarray
-    compliance: np.ndarray
-    shares: np.ndarray
-    weights: np.ndarray
 
 
 class Solved(NamedTuple):

@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import numpy.typing as npt
 
+from dolfinx_hybrid.conditions.base import Place
 from dolfinx_hybrid.kernels.tables import Tables
 from dolfinx_hybrid.mesh import paths
-from dolfinx_hybrid.mesh.grid import Grid
+from dolfinx_hybrid.mesh.grid import Grid, position
 from dolfinx_hybrid.mesh.points import as_points
 
 
@@ -18,7 +19,8 @@ class Perforations(NamedTuple):
     Points have three coordinates. In 2D a path is a unit length along z.
 
     Attributes:
-        paths: For each well, [point, 3].
+        dim: Of the mesh.
+        names, paths: For each well, what messages call it, and [point, 3].
         wells: For each perforation, its well.
         lengths: Of the path in the cell, times the cell's share of the bore's circumference.
         distances, points, tangents: Of the middle of that part of the path.
@@ -28,6 +30,8 @@ class Perforations(NamedTuple):
         order: The link of each perforation, among those of all ranks.
     """
 
+    dim: int
+    names: Sequence[str]
     paths: Sequence[np.ndarray]
     wells: np.ndarray
     lengths: np.ndarray
@@ -43,6 +47,15 @@ class Perforations(NamedTuple):
     def of(self, well: int) -> slice:
         """One well's perforations."""
         return slice(*np.searchsorted(self.wells, [well, well + 1]))
+
+    def name(self, perforation: int) -> str:
+        """That of its well."""
+        return self.names[self.wells[perforation]]
+
+    def near(self, perforation: int) -> str:
+        """The position of its cell, for a message."""
+        size = np.ptp(self.nodes[perforation], axis=0)[: self.dim].min()
+        return position(self.centres[perforation, : self.dim], size)
 
     def mean(self, values: np.ndarray) -> np.ndarray:
         """[well, ...], the mean by length of values [perforation, ...]."""
@@ -79,10 +92,11 @@ def as_path(path: npt.ArrayLike, dim: int, name: str) -> np.ndarray:
 
 
 def perforate(
-    grid: Grid, tables: Tables, lines: Sequence[np.ndarray], claimed: Sequence[np.ndarray]
+    grid: Grid, tables: Tables, lines: Sequence[np.ndarray], places: Sequence[Place]
 ) -> Perforations:
     """From each well's path, and the owned cells that it runs through. Collective."""
     tube, columns = paths.tube_radius(grid), []
+    names, claimed = [place.name for place in places], [place.cells for place in places]
     for well, (path, cells) in enumerate(zip(lines, claimed, strict=True)):
         _, lengths, distances = paths.trace(grid, path, tube, cells)
         columns.append(
@@ -102,4 +116,4 @@ def perforate(
     first = sum(len(part[0]) for part in by_rank[: grid.comm.rank])
     own = np.argsort(order)[first : first + len(cells)]
     table = (a[order] for a in (wells, lengths, distances, points, tangents, nodes, centres))
-    return Perforations._make((lines, *table, cells, own, order))
+    return Perforations._make((tables.dim, names, lines, *table, cells, own, order))

@@ -1,4 +1,4 @@
-"""Cuts a patch of cells out around each well, and has one rank solve on it."""
+"""The equivalent radii: cuts a patch of cells out around each well, for one rank to solve on."""
 
 from typing import NamedTuple
 
@@ -32,13 +32,15 @@ class Calibration(NamedTuple):
     widening: np.ndarray
     log_stretch: np.ndarray
 
-    def radii(self, all_of: Perforations, outline: np.ndarray, bore: np.ndarray) -> np.ndarray:
+    def radii(
+        self, perforations: Perforations, outline: np.ndarray, bore: np.ndarray
+    ) -> np.ndarray:
         """The equivalent radii, for bores of this effective radius.
 
         A sliver that the path runs along may have one far below its size. It is raised just clear
         of the bore, so that one such cell does not have a whole well refused.
         """
-        usual = np.exp(all_of.mean(np.log(self.ratios)))[all_of.wells] * outline
+        usual = np.exp(perforations.mean(np.log(self.ratios)))[perforations.wells] * outline
         return np.maximum(self.ratios * outline, np.minimum(_SLIVER * usual, 1.2 * bore))
 
 
@@ -50,52 +52,59 @@ def calibrate(
     last: Calibration | None,
 ) -> Calibration:
     """For each well's mean stretch. Returns `last` if that has not changed. Collective."""
-    comm, all_of, means = grid.comm, perforations, perforations.mean(log_stretch)
+    comm, means = grid.comm, perforations.mean(log_stretch)
     if last is not None and np.abs(last.log_stretch - means).max() < 1e-12:
         return last
     stretches, tube, cut = exponential(means), paths.tube_radius(grid), []
     # Rounded, so that a small change in the law keeps the patch, and changes the radii smoothly.
     for well, rough in enumerate(exponential(_STEP * np.round(means / _STEP))):
-        cells, size = _choose(grid, tables, all_of, well, rough)
-        cut.append(_cut(grid, all_of, well, cells, size, stretches[well], tube))
+        cells, size = _choose(grid, tables, perforations, well, rough)
+        cut.append(_cut(grid, perforations, well, cells, size, stretches[well], tube))
     received = comm.alltoall([cut[rank :: comm.size] for rank in range(comm.size)])
-    found = np.zeros((2, len(all_of.wells)))
+    found = np.zeros((2, len(perforations.wells)))
     for turn, parts in enumerate(zip(*received, strict=True)):
         well = comm.rank + turn * comm.size
         patch = Patch._make(map(np.concatenate, zip(*(part for _, part in parts), strict=True)))
-        points = all_of.points[all_of.of(well)]
+        points = perforations.points[perforations.of(well)]
         points = (points - points[0]) @ stretches[well]
         radii, widening = equivalent_radii(tables, patch, parts[0][0], points)
-        found[0, all_of.of(well)], found[1, all_of.of(well)] = radii, widening
+        found[0, perforations.of(well)], found[1, perforations.of(well)] = radii, widening
     radii, widening = reduced(comm, found)
-    outline = section(tables.cell, all_of.nodes, all_of.tangents, stretches[all_of.wells]).outline
+    outline = section(
+        tables.cell, perforations.nodes, perforations.tangents, stretches[perforations.wells]
+    ).outline
     return Calibration(radii / outline, np.clip(widening, 0.7, 3.0), means)
 
 
 def _choose(
-    grid: Grid, tables: Tables, all_of: Perforations, well: int, stretch: np.ndarray
+    grid: Grid, tables: Tables, perforations: Perforations, well: int, stretch: np.ndarray
 ) -> tuple[np.ndarray, float]:
     """This rank's cells in a well's patch, and how far from the path that reaches."""
-    own = all_of.of(well)
-    origin = all_of.points[own][0]
-    points, axes = (all_of.points[own] - origin) @ stretch, all_of.tangents[own] @ stretch
+    own = perforations.of(well)
+    origin = perforations.points[own][0]
+    points, axes = (
+        (perforations.points[own] - origin) @ stretch,
+        perforations.tangents[own] @ stretch,
+    )
     frames = paths.frames(axes)
-    across, ahead = _reach(tables, (all_of.nodes[own] - origin) @ stretch @ frames.swapaxes(1, 2))
+    across, ahead = _reach(
+        tables, (perforations.nodes[own] - origin) @ stretch @ frames.swapaxes(1, 2)
+    )
 
     spans = frames * np.column_stack([across, across, ahead])[..., None] @ np.linalg.inv(stretch)
     margin = np.linalg.norm(spans, axis=1).max(axis=0)
-    cells = paths.overlapping(grid, all_of.points[own], margin)
+    cells = paths.overlapping(grid, perforations.points[own], margin)
     centres = (grid.boxes[:, :, cells].mean(axis=0).T - origin) @ stretch
     nearest = scipy.spatial.KDTree(points).query(centres)[1]
     x, y, z = np.einsum("cak,ck->ac", frames[nearest], centres - points[nearest])
     is_near = (x**2 + y**2) / across[nearest] ** 2 + (z / ahead[nearest]) ** 2 <= 1
-    perforated = all_of.cells[all_of.wells[all_of.own] == well]
+    perforated = perforations.cells[perforations.wells[perforations.own] == well]
     return np.union1d(cells[is_near], perforated), float(margin.max())
 
 
 def _cut(
     grid: Grid,
-    all_of: Perforations,
+    perforations: Perforations,
     well: int,
     cells: np.ndarray,
     size: float,
@@ -103,14 +112,17 @@ def _cut(
     tube: float,
 ) -> tuple[np.ndarray, Patch]:
     """The well's line, and this rank's part of its patch, stretched about its first perforation."""
-    own, dim = all_of.of(well), grid.mesh.topology.dim
-    origin, links = all_of.points[own][0], np.flatnonzero(all_of.wells[all_of.own] == well)
+    own, dim = perforations.of(well), grid.mesh.topology.dim
+    origin, links = (
+        perforations.points[own][0],
+        np.flatnonzero(perforations.wells[perforations.own] == well),
+    )
     numbers = np.full(len(cells), -1)
-    numbers[np.searchsorted(cells, all_of.cells[links])] = all_of.own[links] - own.start
+    numbers[np.searchsorted(cells, perforations.cells[links])] = perforations.own[links] - own.start
 
     # The line goes on beyond the ends of the path, as in Peaceman's model. The flow around a tip
     # depends on walls and layers that the exact solution does not know.
-    path = all_of.paths[well]
+    path = perforations.paths[well]
     line, outward = path.copy(), paths.frames(path[[0, -1]] - path[[1, -2]])[:, 2]
     line[[0, -1]] += 1e3 * size * outward
     visits, sources = paths.trace(grid, path if dim == 2 else line, tube, cells), 0.0 * cells

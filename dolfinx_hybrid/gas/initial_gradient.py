@@ -11,16 +11,16 @@ from dolfinx_hybrid.condensation.data import Data
 from dolfinx_hybrid.conditions.base import Graphs
 from dolfinx_hybrid.gas.equations import GasEquations
 from dolfinx_hybrid.mesh.coefficients import lower_scalar
-from dolfinx_hybrid.transient.start import Start, by_projected
+from dolfinx_hybrid.transient.initial_gradient import InitialGradient, by_projected
 
 
-class GasStart(Start):
+class GasInitialGradient(InitialGradient):
     """The transpose of `GasEquations.project`, whose mean of P is weighted by the gas in place."""
 
-    def __init__(self, equations: GasEquations, pressure: Any, of: Mapping[str, Any]) -> None:
+    def __init__(self, equations: GasEquations, pressure: Any, inputs: Mapping[str, Any]) -> None:
         super().__init__(equations, pressure)
         least = ufl.max_value(pressure, 1.0)
-        weight = of["porosity"] * equations.fluid.properties(least, of)[0] / least
+        weight = inputs["porosity"] * equations.fluid.properties(least, inputs)[0] / least
         self._evaluate = [
             equations.model.reader.evaluator(e, "the rock") for e in (pressure, weight)
         ]

@@ -14,7 +14,7 @@ from dolfinx_hybrid.mesh.coefficients import lower_scalar
 from dolfinx_hybrid.transient.equations import Equations
 
 
-class Start:
+class InitialGradient:
     """The transposes of `Equations.project`, `at_rest` and `shown`. Collective, but for slopes.
 
     Attributes:

@@ -1,0 +1,82 @@
+"""How the pressure of a perforated cell responds to the flow into the bore. Not collective."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dolfinx_hybrid.conditions.base import Context
+from dolfinx_hybrid.kernels.kernel import Cells, Point, Regularisation, Solve, padded_cells
+
+
+class Response(NamedTuple):
+    """The perforated cells, solved for some sinks.
+
+    Attributes:
+        pressures, compliance: Each cell's pressure, and its slope by the source.
+        shares: [cell, column], how a unit source lowers the residuals of the cell's unknowns.
+        weights: [cell, column], the slopes of the pressure by those unknowns.
+    """
+
+    pressures: np.ndarray
+    compliance: np.ndarray
+    shares: np.ndarray
+    weights: np.ndarray
+
+
+class PerforatedCells:
+    """The kernel's input at one point, restricted to the cells `owned`.
+
+    Attributes:
+        slots: [cell, column], of their unknowns on the rank.
+    """
+
+    def __init__(
+        self,
+        context: Context,
+        owned: np.ndarray,
+        cells: Cells,
+        point: Point,
+        regularisation: Regularisation,
+    ) -> None:
+        self._context, size = context, len(owned)
+        padded = owned[padded_cells(size)]
+
+        def taken(values: Any) -> Any:
+            return np.take(values, padded, axis=-1) if np.ndim(values) else values
+
+        nodes, slots = cells.nodes[padded], cells.slots[padded]
+        parameters = [taken(values) for values in cells.parameters]
+        self.slots = slots[:size]
+        self._cells = Cells(size, cells.coordinates, nodes, slots, parameters, taken(cells.source))
+        self._point = point._replace(cells=taken(point.cells))
+        self._regularisation = replace(
+            regularisation,
+            added_resistance=taken(regularisation.added_resistance),
+            flux_exponent=taken(regularisation.flux_exponent),
+        )
+
+    def balancing_rates(self, links: np.ndarray, parameters: dict) -> np.ndarray:
+        """For each link, a rate that closes its cell's mass balance at the point's own fluxes."""
+        law, cells, state = self._context.law, self._cells, self._point.cells
+        net = (cells.source[0] - state[:-1].sum(axis=0))[links]
+        if not law.R.is_number(0):
+            weights, _ = self._context.kernel.measure(cells.size, cells.coordinates, cells.nodes)
+            net = net - weights.sum(axis=0)[links] * law.stored(state[-1, links], parameters)
+        return np.nan_to_num(net, posinf=0.0, neginf=0.0) / np.bincount(links)[links]
+
+    def respond(self, sinks: np.ndarray) -> Response:
+        """Solve each cell with this flow taken out. The pressures are NaN if one fails."""
+        kernel, cells, point = self._context.kernel, self._cells, self._point
+        size, width = self.slots.shape
+        if width > self._context.tables.num_multipliers:  # the pressure is a global unknown
+            slots, last = cells.slots[:size, -1], np.tile(np.eye(width)[-1], (size, 1))
+            return Response(point.high[slots] + point.low[slots], 0 * sinks, last, last)
+        cells = cells._replace(source=cells.source - sinks[padded_cells(size)])
+        result = kernel.eliminate(cells, point, Solve.EXACT, self._regularisation)
+        if result.failure:
+            return Response(*np.full((2, size), np.nan), *np.zeros((2, size, width)))
+        at = point._replace(cells=result.cells)
+        inverse, by_multipliers = kernel.local_derivatives(cells, at, self._regularisation)
+        weights = -np.einsum("cn,cnm->cm", inverse[:, -1], by_multipliers)
+        return Response(at.cells[-1, :size], inverse[:, -1, -1], inverse[:, :-1, -1], weights)
