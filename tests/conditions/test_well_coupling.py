@@ -153,3 +153,18 @@ def test_what_cannot_work_is_refused():
     msh.geometry.x[:] *= 2
     with pytest.raises(ValueError, match="mesh has moved"):
         problem.solve()
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("elimination", ["coupled", "flux"])
+def test_a_drawdown_far_below_the_pressure_level_keeps_its_digits(elimination):
+    msh = box("quadrilateral", (90, 90), (9, 9))
+    well, level = dh.Well((0, 0), 0.1, rate=1e-6), fem.Constant(msh, 0.0)
+    bcs, drawdowns = [well, dh.PressureBC(level, boundary(msh))], []
+    for level.value in (0.0, 2e7):
+        solution = dh.HybridProblem(
+            msh, dh.laws.darcy(1.0), bcs=bcs, elimination=elimination
+        ).solve()
+        drawdowns.append(level.value - solution.well_pressure(well))
+        assert solution.outflow(bcs[1]) == pytest.approx(-1e-6, rel=1e-7, abs=0)
+    assert drawdowns[1] == pytest.approx(drawdowns[0], abs=np.spacing(2e7))

@@ -13,7 +13,7 @@ class Response(NamedTuple):
     """The perforated cells, solved for some sinks.
 
     Attributes:
-        pressures, compliance: Each cell's pressure, and its slope by the source.
+        pressures, compliance: Each cell's pressure above its datum, and its slope by the source.
         shares: [cell, column], how a unit source lowers the residuals of the cell's unknowns.
         weights: [cell, column], the slopes of the pressure by those unknowns.
     """
@@ -29,6 +29,8 @@ class PerforatedCells:
 
     Attributes:
         slots: [cell, column], of their unknowns on the rank.
+        datum: For each cell, what its pressures are measured from. Where the law does not depend
+            on p it is a multiplier's, so that a small drawdown keeps its digits.
     """
 
     def __init__(
@@ -45,11 +47,14 @@ class PerforatedCells:
         def taken(values: Any) -> Any:
             return np.take(values, padded, axis=-1) if np.ndim(values) else values
 
-        nodes, slots = cells.nodes[padded], cells.slots[padded]
-        parameters = [taken(values) for values in cells.parameters]
-        self.slots = slots[:size]
+        self.slots, law = cells.slots[owned], context.law
+        high, low, state = point.high[self.slots], point.low[self.slots], taken(point.cells)
+        self.datum = np.zeros(size) if law.depends_on_p or law.has_storage else high[:, 0]
+        state[-1] -= self.datum[padded_cells(size)]
+        self._point = Point((high - self.datum[:, None]).ravel(), low.ravel(), state)
+        slots = np.arange(high.size, dtype=np.int32).reshape(high.shape)[padded_cells(size)]
+        nodes, parameters = cells.nodes[padded], [taken(values) for values in cells.parameters]
         self._cells = Cells(size, cells.coordinates, nodes, slots, parameters, taken(cells.source))
-        self._point = point._replace(cells=taken(point.cells))
         self._regularisation = replace(
             regularisation,
             added_resistance=taken(regularisation.added_resistance),

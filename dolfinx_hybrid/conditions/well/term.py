@@ -1,7 +1,7 @@
 """The perforations of all wells of a problem, as one term."""
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -64,8 +64,9 @@ class Wells(base.Term):
             return None
         law, links, perforations = self._context.law, self._cell_of_link, self._perforations
         rule, parameters, *_ = bores = values.parameters
-        bore, slopes, slowest = self._in_bores(bores, point, regularisation)
         perforated = PerforatedCells(self._context, self._owned, cells, point, regularisation)
+        datum = perforated.datum[links]
+        bore, slopes, slowest = self._in_bores(bores, point, regularisation, datum)
         solved = inflow.solve(
             perforated.respond,
             lambda rates, *start: radial.estimate(
@@ -81,9 +82,9 @@ class Wells(base.Term):
             which = perforations.own[link]
             raise ConvergenceError(
                 f"No rate of {perforations.name(which)} fits the cell at "
-                f"{perforations.near(which)} with p = {bore[link]:.6g} in the bore. Check that G "
-                "is finite and monotone there, up to the speed at the bore. Lower the rate, or "
-                "give the well a pressure as its limit."
+                f"{perforations.near(which)} with p = {(bore + datum)[link]:.6g} in the bore. "
+                "Check that G is finite and monotone there, up to the speed at the bore. Lower the "
+                "rate, or give the well a pressure as its limit."
             )
         wells = self._slots[self._own]
         return inflow.condense(solved, links, self._owned, perforated.slots, wells, slopes)
@@ -117,15 +118,16 @@ class Wells(base.Term):
         return Inflow(points.copy(), lengths.copy(), rates)
 
     def _in_bores(
-        self, bores: Bores, point: Point, regularisation: Regularisation
+        self, bores: Bores, point: Point, regularisation: Regularisation, datum: Any = 0.0
     ) -> tuple[np.ndarray, ...]:
-        """For each link the bore's pressure, the head's slope, and the least rate for a slope."""
+        """For each link: the bore's p above `datum`, the head's slope, the least rate for slopes."""
         law, own, column = self._context.law, self._own, bores.column
-        well = point.high[self._slots] + point.low[self._slots]
+        high, low = point.high[self._slots], point.low[self._slots]
+        well = high + low
         rise, slopes = (0 * well, 0 * well) if column is None else head.head(law, column, well)
         speed = max(regularisation.start_speed, regularisation.rest_speed)
         slowest = speed / np.abs(bores.rule.velocities[:, -2]).max(axis=(0, 1))
-        return (well + rise)[own], slopes[own], slowest
+        return (high[own] - datum) + (low + rise)[own], slopes[own], slowest
 
     def _drop_at(
         self, bores: Bores, point: Point, sinks: np.ndarray, regularisation: Regularisation
