@@ -75,6 +75,24 @@ def test_a_well_in_a_corner_is_a_quarter_of_one(cell):
     assert abs(solution.well_pressure(well)) < 0.003 * np.log(500)
 
 
+@pytest.mark.filterwarnings("error")
+def test_a_well_close_to_a_wall_is_told_the_skin_that_the_mesh_misses():
+    """The closed wall at x = -55 is an image well, and the cells' centres are 5 from it."""
+    msh = box("quadrilateral", (110, 110), (11, 11))
+    (x, y), gap = ufl.SpatialCoordinate(msh), fem.Constant(msh, 0.0)
+    exact = sum(ufl.ln((x + 55 - sign * gap) ** 2 + y**2) / 2 for sign in (1, -1))
+    far = dh.PressureBC(exact, np.setdiff1d(boundary(msh), side(msh, 0, -55)))
+
+    def error(distance, skin):
+        gap.value, well = distance, dh.Well((distance - 55, 0), 0.1, rate=2 * np.pi, skin=skin)
+        solution = dh.HybridProblem(msh, dh.laws.darcy(1.0), bcs=[well, far]).solve()
+        return solution.well_pressure(well) - np.log(0.1 * 2 * distance)
+
+    assert abs(error(5, 0)) < 0.05  # of a drawdown of 9
+    with pytest.warns(UserWarning, match=r"bcs\[0\].* closer to the .* skin of about 1.1"):
+        assert abs(error(1, 1.1)) < 0.05
+
+
 def test_skin_adds_to_the_linear_drop_alone():
     msh = box("quadrilateral", (100, 100), (9, 9))
     skin, radius = fem.Constant(msh, 0.0), fem.Constant(msh, 0.1)

@@ -74,15 +74,19 @@ def test_kidder_is_first_order_in_dt():
     assert np.log2(np.divide(errors[:-1], errors[1:])) == pytest.approx([1, 1], abs=0.1)
 
 
-@pytest.mark.serial
-def test_kidder_is_second_order_in_run():
+def kidder_order():
     msh, errors = strip("quadrilateral", 1000), []
     for steps in (8, 16, 32):
         flow = kidder(msh)
         flow.step(KIDDER_END / 8)  # the same for all, as the solution is singular at first
         flow.run(KIDDER_END, tolerance=1.0, max_dt=KIDDER_END / steps)
         errors.append(kidder_error(flow, 1000))
-    assert np.log2((errors[0] - errors[1]) / (errors[1] - errors[2])) == pytest.approx(2, abs=0.3)
+    return np.log2((errors[0] - errors[1]) / (errors[1] - errors[2]))
+
+
+@pytest.mark.serial
+def test_kidder_is_second_order_in_run():
+    assert kidder_order() == pytest.approx(2, abs=0.3)
 
 
 def test_kidder_flux_at_degree_two():

@@ -13,6 +13,8 @@ from dolfinx_hybrid.conditions.well.radius import Calibration, calibrate
 from dolfinx_hybrid.errors import on_all_ranks
 from dolfinx_hybrid.mesh.coefficients import Coefficients
 
+_NOTICEABLE_SKIN = 0.25  # about 3 % of a usual drawdown
+
 
 class Shape(NamedTuple):
     """What the quadrature of the drop is made from, for every perforation."""
@@ -97,6 +99,19 @@ class BoreReader:
         data = perforations.lengths, radius, skin, equivalent, calibration.widening
         section = anisotropy.Section._make(a[own] for a in section)
         return radial.rule(law, section, *(a[own] for a in data))
+
+    def advice(self) -> str | None:
+        """A warning of the well that is worst placed beside the boundary, as last read."""
+        assert self._calibration is not None
+        skins = self._perforations.mean(self._calibration.missed_skin)
+        if skins.max() < _NOTICEABLE_SKIN:
+            return None
+        others = np.count_nonzero(skins >= _NOTICEABLE_SKIN) - 1
+        return (
+            f"{self._perforations.names[int(np.argmax(skins))]} is closer to the mesh's boundary "
+            "than its cells resolve. If that is closed, its drawdown is too small by that of a "
+            f"skin of about {skins.max():.2g}. Refine the mesh there, or add this to its skin."
+        ) + (f" The same holds for {others} more of the wells." if others else "")
 
     def _gathered(self, local: list[Any]) -> dict:
         """The law's parameters in every perforation, from those on this rank's links."""

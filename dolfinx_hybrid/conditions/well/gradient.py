@@ -58,6 +58,7 @@ class BoreGradient:
         """
         rule, own, _, shape, parameters = bores
         (grid, tables, _, law, *_), perforations = self._context, self._perforations
+        wells, links = perforations.wells, perforations.own
         rates, weights, found = slopes.sinks, slopes.drops, []
 
         def slope(moved: Callable[[float], Shape]) -> np.ndarray:
@@ -71,31 +72,22 @@ class BoreGradient:
         )
         for numbers, (scale, moved) in zip(zip(*self._numbers, strict=True), paths, strict=True):
             if wanted := [i for i, n in enumerate(numbers) if slopes.is_wanted(n.graphs)]:
-                totals = np.bincount(
-                    perforations.wells[perforations.own],
-                    (slope(moved) / scale)[perforations.own],
-                    len(numbers),
-                )
+                totals = np.bincount(wells[links], (slope(moved) / scale)[links], len(numbers))
                 found += [base.Weighted(numbers[i].graphs, [totals[i]]) for i in wanted]
         nodes = [node for node, graphs in self._parameters.items() if slopes.is_wanted(graphs)]
         if not nodes:
             return found
 
-        by_law, count = ByLaw(law, nodes), len(perforations.wells)
+        by_law, count = ByLaw(law, nodes), len(wells)
         sums = {node: np.zeros(count) for node in nodes}
         for node, values in by_law.of_drop(rule, own, rates, drop, weights).items():
-            sums[node][perforations.own] += values
+            sums[node][links] += values
         # With no body force now, any perforation of a well will do as its anchor.
-        anchors = head.anchors(law, parameters, perforations.wells, self._legs)
-        anchors = (
-            np.searchsorted(perforations.wells, perforations.wells) if anchors is None else anchors
-        )
-        in_bores = perforations.gathered(
-            grid, np.column_stack([bore, weights * (1 + drop.by_pressure)])
-        )
-        for node, values in by_law.of_head(
-            head.Column(self._legs, anchors, parameters), *in_bores.T
-        ).items():
+        anchors = head.anchors(law, parameters, wells, self._legs)
+        anchors = np.searchsorted(wells, wells) if anchors is None else anchors
+        column = head.Column(self._legs, anchors, parameters)
+        local = np.column_stack([bore, weights * (1 + drop.by_pressure)])
+        for node, values in by_law.of_head(column, *perforations.gathered(grid, local).T).items():
             sums[node] += values
         for direction, stretches in by_law.of_stretch(parameters, count):
             by_stretch = self._by_stretch(shape, direction, slope)
@@ -103,9 +95,7 @@ class BoreGradient:
                 sums[node] += by_stretch * values
         means = tables.weights[:, None] / tables.weights.sum()
         return found + [
-            base.Weighted(
-                self._parameters[node], [means * values[perforations.own]], {}, perforations.cells
-            )
+            base.Weighted(self._parameters[node], [means * values[links]], {}, perforations.cells)
             for node, values in sums.items()
         ]
 

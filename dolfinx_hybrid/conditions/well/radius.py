@@ -8,6 +8,7 @@ import scipy
 from dolfinx_hybrid.conditions.well.anisotropy import exponential, section
 from dolfinx_hybrid.conditions.well.patch import Patch, equivalent_radii
 from dolfinx_hybrid.conditions.well.perforations import Perforations
+from dolfinx_hybrid.conditions.well.walls import missed_skin
 from dolfinx_hybrid.kernels.tables import Tables
 from dolfinx_hybrid.mesh import paths
 from dolfinx_hybrid.mesh.exchange import reduced
@@ -20,16 +21,18 @@ _STEP = 1 / 8  # a patch is chosen for a stretch whose logarithm is rounded to t
 
 
 class Calibration(NamedTuple):
-    """For each perforation. On boxes, both figures barely change with the anisotropy.
+    """For each perforation. On boxes, the first two barely change with the anisotropy.
 
     Attributes:
         ratios: The equivalent radius over `Section.outline`.
         widening: The equivalent radius of a quadratic drop over that of a linear one.
+        missed_skin: See `walls.py`.
         log_stretch: [well, 3, 3], for which they were found.
     """
 
     ratios: np.ndarray
     widening: np.ndarray
+    missed_skin: np.ndarray
     log_stretch: np.ndarray
 
     def radii(
@@ -61,19 +64,19 @@ def calibrate(
         cells, size = _choose(grid, tables, perforations, well, rough)
         cut.append(_cut(grid, perforations, well, cells, size, stretches[well], tube))
     received = comm.alltoall([cut[rank :: comm.size] for rank in range(comm.size)])
-    found = np.zeros((2, len(perforations.wells)))
+    found = np.zeros((3, len(perforations.wells)))
     for turn, parts in enumerate(zip(*received, strict=True)):
         well = comm.rank + turn * comm.size
         patch = Patch._make(map(np.concatenate, zip(*(part for _, part in parts), strict=True)))
-        points = perforations.points[perforations.of(well)]
-        points = (points - points[0]) @ stretches[well]
-        radii, widening = equivalent_radii(tables, patch, parts[0][0], points)
-        found[0, perforations.of(well)], found[1, perforations.of(well)] = radii, widening
-    radii, widening = reduced(comm, found)
+        own, stretch = perforations.of(well), stretches[well]
+        points = (perforations.points[own] - perforations.points[own][0]) @ stretch
+        found[0, own], found[1, own] = equivalent_radii(tables, patch, parts[0][0], points)
+        found[2, own] = missed_skin(tables, patch, points, perforations.tangents[own] @ stretch)
+    radii, widening, skins = reduced(comm, found)
     outline = section(
         tables.cell, perforations.nodes, perforations.tangents, stretches[perforations.wells]
     ).outline
-    return Calibration(radii / outline, np.clip(widening, 0.7, 3.0), means)
+    return Calibration(radii / outline, np.clip(widening, 0.7, 3.0), skins, means)
 
 
 def _choose(

@@ -109,6 +109,9 @@ class Wells(base.Term):
             slopes,
         )
 
+    def advice(self, cells: Cells, point: Point) -> str | None:
+        return self._reader.advice()
+
     def inflow(self, index: int, sinks: np.ndarray) -> Inflow:
         """That of `bcs[index]`, from the sinks on this rank's links."""
         perforations = self._perforations
@@ -120,7 +123,7 @@ class Wells(base.Term):
     def _in_bores(
         self, bores: Bores, point: Point, regularisation: Regularisation, datum: Any = 0.0
     ) -> tuple[np.ndarray, ...]:
-        """For each link: the bore's p above `datum`, the head's slope, the least rate for slopes."""
+        """For each link: p in the bore less `datum`, the head's slope, and `slowest` of `drop`."""
         law, own, column = self._context.law, self._own, bores.column
         high, low = point.high[self._slots], point.low[self._slots]
         well = high + low
