@@ -124,7 +124,9 @@ class Bounds:
         resistance = viscosity / _principal(inputs["permeability"]).min(axis=-1)
         resistance = resistance * P / (P + inputs["klinkenberg"])
         if equations.greatest(np.abs(inputs["forchheimer"])) > 0:
-            flux = Input("mass_flux", self._flux, RULES["source"], equations.discretisation)
+            d = equations.discretisation
+            per_area = self._flux / d.thickness.value if d.thickness else self._flux
+            flux = Input("mass_flux", per_area, RULES["source"], d)
             with on_all_ranks(equations.comm):
                 speed = np.linalg.norm(flux.read(), axis=-1)
             resistance = resistance + _principal(inputs["forchheimer"]).max(axis=-1) * speed

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import ufl
 from dolfinx import fem
 
 from dolfinx_hybrid.condensation.data import Data
@@ -30,6 +31,7 @@ class GasEquations(Equations):
         self, fluid: Fluid, inputs: Mapping[str, Any], reference: fem.Function, *arguments: Any
     ) -> None:
         self.fluid, self._gravity = fluid, inputs.get("gravity")
+        self._is_rigid = isinstance(inputs["compressibility"], ufl.classes.Zero)
         super().__init__(*arguments)
         self.references["initial pressure"] = reference
         self._inputs = {
@@ -125,6 +127,8 @@ class GasEquations(Equations):
                 if is_dry.any():
                     raise self._overdrawn("source", int(np.argmax(is_dry)), when)
         self._check_range(state.pressures, state.high, when, IllPosedError)
+        if not self._is_rigid:
+            self._check_pores(state.mean_pressures, when)
 
     def slots_of(self, place: Place) -> tuple[np.ndarray, np.ndarray]:
         """The slots of a condition's pressures, and a cell beside each. Not collective."""
@@ -146,6 +150,18 @@ class GasEquations(Equations):
             f"near {self.grid.near_cell(cell)} would be negative. Lower the rate, give a well a "
             "limit, or prescribe the pressure there with a PressureBC."
         )
+
+    def _check_pores(self, p: np.ndarray, when: str) -> None:
+        """The porosity is linear in the pressure, so it may fall below zero."""
+        drop = self.in_cells(self.references["initial pressure"])[0] - self.shown(p)
+        is_closed = (self.values["compressibility"] * drop >= 1).any(axis=0)
+        with on_all_ranks(self.comm):
+            for cell in np.flatnonzero(is_closed)[:1]:
+                raise IllPosedError(
+                    f"The porosity near {self.grid.near_cell(cell)} would be negative {when}, as "
+                    f"the pressure has fallen by {drop[cell]:.3g} Pa. Check that compressibility "
+                    "is in 1/Pa: about 1e-9 for rock."
+                )
 
     def _check_range(
         self, pressures: np.ndarray, by_slot: np.ndarray | None, when: str, kind: type[Exception]

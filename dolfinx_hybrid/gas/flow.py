@@ -43,7 +43,7 @@ class GasFlow(Transient):
     Attributes:
         mesh: The mesh.
         pressure: In Pa, and never negative. Updated in place, and only for reading.
-        mass_flux: In kg/(m^2 s); the same Function as `flux`.
+        mass_flux: In kg/(m^2 s), times any thickness. It is the same Function as `flux`.
     """
 
     _equations: GasEquations

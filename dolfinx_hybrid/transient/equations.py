@@ -206,6 +206,10 @@ class Equations:
                 return d.bcs[place.index]
         raise ValueError("well must be one of the flow's wells, or all the facets of a RateBC.")
 
+    def in_cells(self, function: fem.Function) -> np.ndarray:
+        """[unknown, padded cell], the values of a DG Function. Not collective."""
+        return function.x.array[function.function_space.dofmap.list[self.grid.cells].T]
+
     def write(self, function: fem.Function, values: Any) -> None:
         """Set a DG0 Function in the owned cells, from a number or an array over padded cells."""
         dofs = function.function_space.dofmap.list[self.grid.cells, 0] if np.ndim(values) else ...

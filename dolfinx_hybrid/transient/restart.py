@@ -27,7 +27,7 @@ def save(path: Path, equations: Equations, snapshot: Snapshot) -> None:
     slots = d.numbering.cell_slots.T[: d.tables.num_multipliers]
     blocks = {"pressure": equations.to_pressure(snapshot.now.state.pressures)}
     for name, function in equations.references.items():
-        blocks[name] = function.x.array[function.function_space.dofmap.list[d.grid.cells].T]
+        blocks[name] = equations.in_cells(function)
     for age, level in enumerate(reversed(snapshot.levels)):
         state, result = level.state, level.result
         blocks[f"mass {age}"], blocks[f"p {age}"] = level.mass, state.pressures

@@ -121,6 +121,15 @@ def test_compressible_pores_and_their_checkpoint(shared_path):
     assert resumed.mass() == pytest.approx(0.9 * POROSITY * density(100e5), rel=1e-5)
 
 
+def test_pores_that_would_close_are_refused():
+    """The compressibility is per bar by mistake."""
+    msh, rock = unit_mesh("triangle", 2), Rock(K, POROSITY, compressibility=4.5e-5)
+    flow = GasFlow(msh, GAS, rock, initial_pressure=200e5, bcs=ends(msh, 190e5, 190e5))
+    with pytest.raises(dh.IllPosedError, match=r"porosity near \(.* negative at t = .* 1/Pa"):
+        flow.step(1e6)
+    assert flow.time == 0
+
+
 def test_a_checkpoint_of_another_gas_keeps_pressure_and_mass(shared_path):
     msh = unit_mesh("triangle", 2)
     ideal, real = (GasFlow(msh, gas, SAND, initial_pressure=100e5) for gas in (METHANE, GAS))

@@ -262,6 +262,17 @@ def test_the_dt_in_the_warning_is_safe(cell, face):
             assert excess(flow) < 1e-12
 
 
+def test_the_safe_dt_does_not_depend_on_a_uniform_thickness():
+    msh, rock, found = strip("quadrilateral", 4), Rock(K, POROSITY, 1e13), []
+    bcs = [dh.PressureBC(0.1 * P0, side(msh, 0, 0))]
+    for thickness in (None, 20.0):
+        flow = GasFlow(msh, METHANE, rock, initial_pressure=P0, bcs=bcs, thickness=thickness)
+        with pytest.warns(RuntimeWarning, match="smallest safe dt") as caught:
+            flow.step(2e-3 / D)
+        found.append(float(str(caught[0].message).split("safe dt is ")[1].split()[0]))
+    assert found[1] == pytest.approx(found[0], rel=0.01)
+
+
 def test_a_long_step_into_vacuum_leaves_no_negative_mass():
     """A second-order step would end a fifth of the drop below vacuum."""
     msh = strip("quadrilateral", 4)
