@@ -10,29 +10,18 @@ from mpi4py import MPI  # noqa: F401  (must be loaded before PETSc)
 from petsc4py import PETSc
 
 import basix.ufl
-import channel
 import numpy as np
 import ufl
 from degree_series import run_series, start_clock
 from degree_ufl import Problem, unit_mesh
 from dolfinx import fem
 from dolfinx.fem.petsc import NonlinearProblem
+from mixed_options import GMRES, MUMPS, NEWTON, SCHUR_GAMG
 
-NEWTON = (
-    f"-snes_rtol {channel.RTOL} -snes_atol 0 -snes_stol 0 -snes_linesearch_type none "
-    "-snes_error_if_not_converged "
-)
-MUMPS = "-pc_type cholesky -pc_factor_mat_solver_type mumps -mat_mumps_icntl_14 100 "
-GMRES = "-ksp_type gmres -ksp_pc_side right -ksp_rtol 1e-3 -ksp_max_it 500 "
 LINEAR = {
-    "mumps": MUMPS + "-ksp_type preonly",
-    "lagged": MUMPS + GMRES + "-snes_lag_preconditioner 3",
-    "gamg": GMRES + "-pc_type fieldsplit -pc_fieldsplit_type schur "
-    "-pc_fieldsplit_schur_fact_type full -pc_fieldsplit_schur_precondition selfp "
-    "-fieldsplit_0_ksp_type preonly -fieldsplit_0_pc_type sor "
-    "-fieldsplit_1_ksp_type preonly -fieldsplit_1_pc_type gamg "
-    "-fieldsplit_1_pc_gamg_threshold 0.01 -fieldsplit_1_mg_levels_ksp_type richardson "
-    "-fieldsplit_1_mg_levels_ksp_max_it 1 -fieldsplit_1_mg_levels_pc_type sor",
+    "mumps": MUMPS,
+    "lagged": MUMPS | GMRES | {"snes_lag_preconditioner": 3},
+    "gamg": SCHUR_GAMG | {"fieldsplit_0_pc_type": "sor"},
 }
 
 
@@ -50,7 +39,8 @@ def solve(args: argparse.Namespace, n: int) -> dict:
     outside = problem.pressure * ufl.dot(v, ufl.FacetNormal(msh))
     V, fluxes = W.sub(0).collapse()
     walls = fem.locate_dofs_topological((W.sub(0), V), args.dim - 1, problem.closed)
-    PETSc.Options().insertString(f" {NEWTON}{LINEAR[args.linear]}".replace(" -", " -mixed_"))
+    for key, value in (NEWTON | LINEAR[args.linear]).items():
+        PETSc.Options("mixed_")[key] = value
     newton = NonlinearProblem(
         inside * ufl.dx(degree=2 * k) + outside * ufl.ds(degree=2 * k),
         w,

@@ -19,33 +19,9 @@ import numpy as np
 import pyadjoint
 import ufl
 from dolfinx import fem, mesh
+from mixed_options import MUMPS, NEWTON, SCHUR_GAMG
 
-SOLVERS = {
-    "mumps": {
-        "ksp_type": "preonly",
-        "pc_type": "cholesky",
-        "pc_factor_mat_solver_type": "mumps",
-        "mat_mumps_icntl_14": 100,
-    },
-    "gamg": {
-        "ksp_type": "gmres",
-        "ksp_pc_side": "right",
-        "ksp_max_it": 500,
-        "pc_type": "fieldsplit",
-        "pc_fieldsplit_detect_saddle_point": True,
-        "pc_fieldsplit_type": "schur",
-        "pc_fieldsplit_schur_fact_type": "full",
-        "pc_fieldsplit_schur_precondition": "selfp",
-        "fieldsplit_0_ksp_type": "preonly",
-        "fieldsplit_0_pc_type": "bjacobi",
-        "fieldsplit_1_ksp_type": "preonly",
-        "fieldsplit_1_pc_type": "gamg",
-        "fieldsplit_1_pc_gamg_threshold": 0.01,
-        "fieldsplit_1_mg_levels_ksp_type": "richardson",
-        "fieldsplit_1_mg_levels_ksp_max_it": 1,
-        "fieldsplit_1_mg_levels_pc_type": "sor",
-    },
-}
+SOLVERS = {"mumps": MUMPS, "gamg": SCHUR_GAMG | {"pc_fieldsplit_detect_saddle_point": True}}
 
 
 def measure(n: int, linear: str, prefix: str) -> dict:
@@ -54,15 +30,9 @@ def measure(n: int, linear: str, prefix: str) -> dict:
     msh = mesh.create_unit_square(MPI.COMM_WORLD, n, n)
     start = time.perf_counter()
     elements = [basix.ufl.element("RT", "triangle", 1), basix.ufl.element("DG", "triangle", 0)]
-    W, Q = (
-        fem.functionspace(msh, basix.ufl.mixed_element(elements)),
-        fem.functionspace(msh, ("DG", 0)),
-    )
-    alpha, beta, w = (
-        dolfinx_adjoint.Function(Q),
-        dolfinx_adjoint.Function(Q),
-        dolfinx_adjoint.Function(W),
-    )
+    W = fem.functionspace(msh, basix.ufl.mixed_element(elements))
+    Q = fem.functionspace(msh, ("DG", 0))
+    alpha, beta, w = map(dolfinx_adjoint.Function, (Q, Q, W))
     alpha.interpolate(lambda x: channel.alpha(x, 2))
     beta.interpolate(lambda x: channel.beta(x, 2, 100.0))
 
@@ -75,13 +45,11 @@ def measure(n: int, linear: str, prefix: str) -> dict:
     closed = fem.dirichletbc(
         fem.Function(V), fem.locate_dofs_topological((W.sub(0), V), 1, walls), W.sub(0)
     )
-    newton = {"snes_rtol": channel.RTOL, "snes_atol": 0, "snes_stol": 0, "ksp_rtol": 1e-3}
-    newton |= {"snes_linesearch_type": "none", "snes_error_if_not_converged": True}
     problem = dolfinx_adjoint.NonlinearProblem(
         F,
         w,
         bcs=[closed],
-        petsc_options=SOLVERS[linear] | newton,
+        petsc_options=SOLVERS[linear] | NEWTON,
         petsc_options_prefix=prefix,
         adjoint_petsc_options=SOLVERS[linear] | {"ksp_rtol": channel.RTOL},
     )

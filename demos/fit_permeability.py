@@ -113,10 +113,8 @@ def main() -> None:
     truth.interpolate(true_field)
     error, size = (integral(fem.form(e**2 * ufl.dx)) ** 0.5 for e in (m - truth, truth))
     fields = {"True k (m²)": K0 * ufl.exp(truth), "Fitted k (m²)": K0 * ufl.exp(m)}
-    path, labels = (
-        args.output / "fit_permeability.png",
-        ("Pressure in the third test (Pa)", "Flow (m²/s)"),
-    )
+    path = args.output / "fit_permeability.png"
+    labels = "Pressure in the third test (Pa)", "Flow (m²/s)"
     figure = dh.io.plot_solution(
         path, tests[2].solve(), fields=fields, log_scale=fields, labels=labels
     )
