@@ -16,6 +16,7 @@ from dolfinx_hybrid.mesh.grid import Grid, position
 
 _TOLERANCE = 1e-7  # of a cell's size
 _OFF_SURFACE = 0.05  # of a cell's size: a point of a smooth surface is not on its flat cells
+_KEPT_LISTS, _KEPT_LENGTH = 64, 1000  # how many lists of points are remembered, and how long
 
 
 class Located(NamedTuple):
@@ -50,12 +51,13 @@ def as_points(points: npt.ArrayLike, dim: int, name: str) -> np.ndarray:
 
 
 class Locator:
-    """Construction and `locate` are collective."""
+    """Remembers short lists of points, as gauges are read at every step. Collective."""
 
     def __init__(self, grid: Grid) -> None:
         self._grid = grid
-        self._x: np.ndarray | None = None  # the coordinates for which the tree holds
-        self._tree: BoundingBoxTree
+        self._nodes = np.zeros(0)  # the coordinates for which the tree and `_known` hold
+        self._tree: BoundingBoxTree | None = None
+        self._known: dict[bytes, Located] = {}
 
     def locate(self, points: npt.ArrayLike) -> Located:
         """Takes the same points on every rank.
@@ -66,8 +68,21 @@ class Locator:
         grid, mesh = self._grid, self._grid.mesh
         with on_all_ranks(grid.comm):
             x = as_points(points, mesh.geometry.dim, "points")
-        if grid.comm.allreduce(not np.array_equal(grid.comm.bcast(x), x), MPI.LOR):
+        same = np.array_equal(grid.comm.bcast(x), x), np.array_equal(self._nodes, mesh.geometry.x)
+        has_same_points, has_same_nodes = reduced(grid.comm, same, MPI.MIN)
+        if not has_same_points:
             raise ValueError("points must be the same on every rank.")
+        if not has_same_nodes:
+            self._nodes, self._tree, self._known = mesh.geometry.x.copy(), None, {}
+        if len(x) > _KEPT_LENGTH:
+            return self._search(x)
+        key = (x + 0.0).tobytes()  # the same on all ranks, even if the sign of a zero is not
+        if key not in self._known:
+            self._known = {key: self._search(x), **dict([*self._known.items()][: _KEPT_LISTS - 1])}
+        return self._known[key]
+
+    def _search(self, x: np.ndarray) -> Located:
+        grid = self._grid
         which, cells = self._candidates(x)
         reference, is_inside = self._pull_back(x[which], cells)
         which, cells, reference = which[is_inside], cells[is_inside], reference[is_inside]
@@ -84,12 +99,11 @@ class Locator:
         grid, mesh = self._grid, self._grid.mesh
         if not (grid.num_cells and len(x)):
             return np.zeros(0, int), np.zeros(0, np.int32)
-        if self._x is None or not np.array_equal(self._x, mesh.geometry.x):
+        if self._tree is None:
             is_straight = grid.shape_functions.degree == 1 and mesh.topology.dim == x.shape[1]
             padding = (_TOLERANCE if is_straight else 0.2) * geometry.diameters(grid).max()
             owned = grid.cells[: grid.num_cells]
             self._tree = bb_tree(mesh, mesh.topology.dim, padding=padding, entities=owned)
-            self._x = mesh.geometry.x.copy()
         boxes = compute_collisions_points(self._tree, np.pad(x, ((0, 0), (0, 3 - x.shape[1]))))
         return np.repeat(np.arange(len(x)), np.diff(boxes.offsets)), boxes.array
 

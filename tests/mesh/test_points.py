@@ -39,6 +39,15 @@ def test_second_order(cell):
     assert errors[1] < errors[0] / 3.4
 
 
+def test_gauges_are_found_again_once_the_mesh_has_moved():
+    msh = unit_mesh()
+    bcs = [dh.PressureBC(ufl.SpatialCoordinate(msh)[0], boundary(msh))]
+    problem = dh.HybridProblem(msh, dh.laws.darcy(1), bcs=bcs, rtol=1e-11)
+    for _ in range(2):
+        assert problem.solve().pressure_at([(0.3, 0.4)]) == pytest.approx([0.3])
+        msh.geometry.x[:] *= 2
+
+
 def test_forms_of_points():
     msh = unit_mesh()
     solution = solve(msh, ufl.SpatialCoordinate(msh)[0])
