@@ -18,8 +18,6 @@ from dolfinx_hybrid.fields import Fields
 from dolfinx_hybrid.kernels.overflow import FiniteSlopes
 from dolfinx_hybrid.mesh.exchange import anywhere, reduced
 
-_RECONSTRUCTED = ("reconstructed_pressure", "conforming_flux")
-
 
 class FormFunctional:
     """Compiles each derivative of a form on first use. All methods are collective.
@@ -52,10 +50,10 @@ class FormFunctional:
             self._maps = [fields.spaces.entity_map]
         self.unknowns = [function for function in functions if function in self._transposes]
         self.data = [x for x in (*functions, *form.constants()) if x not in self._transposes]
-        for name in {function.name for function in functions}.intersection(_RECONSTRUCTED):
+        for kind in filter(None, map(_derived_kind, functions)):
             warn(
-                f"The functional holds a {name.replace('_', ' ')}, which counts as fixed data. Use "
-                "the solution's own Functions, or pressure_at. If it is a measurement, rename it."
+                f"The functional holds a {kind}, which counts as fixed data. Use the solution's "
+                "own Functions, or pressure_at. If it is a measurement, rename it."
             )
         self._compiled: dict[Any, Any] = {}
 
@@ -153,6 +151,13 @@ class FormFunctional:
         counts = np.bincount(around.ravel(), minlength=grid.num_facets).astype(float)
         by_node /= np.maximum(grid.facet_exchange.agree(counts), 1)[:, None]
         seed.multipliers[:] += by_node.take(fields.numbering.facet_nodes[: grid.num_cells].T)
+
+
+def _derived_kind(function: fem.Function) -> str | None:
+    """What a Function is, if it has the name that `reconstruction/` gives to one of its space."""
+    if function.name == "flux" and function.ufl_element().sobolev_space == ufl.HDiv:
+        return "conforming flux"
+    return "reconstructed pressure" if function.name == "reconstructed_pressure" else None
 
 
 class Forms:

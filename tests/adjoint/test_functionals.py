@@ -106,6 +106,10 @@ def test_a_copy_of_the_solution_and_an_unused_control_are_named(case):
     with pytest.warns(UserWarning, match="none of this problem's"):
         (zero,) = problem.gradient(solution.p.copy() * ufl.dx, [k])
     assert not zero.x.array.any()
+    flux, psi = solution.conforming_flux(), solution.reconstruct_pressure()
+    for derived, name in (flux[0], "conforming flux"), (psi, "reconstructed pressure"):
+        with pytest.warns(UserWarning, match=name):
+            problem.gradient(derived * solution.p * ufl.dx, [k])
 
 
 @pytest.mark.parametrize(
