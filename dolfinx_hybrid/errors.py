@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from numbers import Real
 from typing import Any
 
 from mpi4py import MPI
@@ -13,6 +14,12 @@ class ConvergenceError(RuntimeError):
 
 class IllPosedError(ValueError):
     """The problem as stated has no solution. Raised on every rank."""
+
+
+def check_rtol(rtol: Any) -> None:
+    """Refuse what is no relative tolerance."""
+    if not (isinstance(rtol, Real) and 0 < float(rtol) < 1):
+        raise ValueError(f"rtol must be a number between 0 and 1, not {rtol!r}.")
 
 
 @contextmanager

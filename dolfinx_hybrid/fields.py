@@ -5,12 +5,16 @@ from functools import cached_property
 from mpi4py import MPI
 
 import numpy as np
+import numpy.typing as npt
 from dolfinx import fem
 
 from dolfinx_hybrid.condensation.discretisation import Discretisation
+from dolfinx_hybrid.conditions import Condition
 from dolfinx_hybrid.events import timed
+from dolfinx_hybrid.mesh.boundary import Facets, FacetValue
+from dolfinx_hybrid.mesh.exchange import reduced
 from dolfinx_hybrid.mesh.orientation import global_vertices, node_order
-from dolfinx_hybrid.mesh.points import Locator
+from dolfinx_hybrid.mesh.points import Located, Locator
 from dolfinx_hybrid.reconstruction.flux import FluxReconstruction
 from dolfinx_hybrid.reconstruction.pressure import MeanReconstruction, MomentReconstruction
 from dolfinx_hybrid.solvers.result import Result
@@ -56,6 +60,42 @@ class Fields:
         slots = self.numbering.cell_slots[: self.grid.num_cells, : self.tables.num_multipliers]
         return self.result.state.high[slots[cells]]
 
+    def index_of(self, bc: Condition) -> int:
+        """Its position in `bcs`. Not collective."""
+        for index, known in enumerate(self.discretisation.bcs):
+            if known is bc:
+                return index
+        raise ValueError("Pass one of the objects in this problem's bcs, and not a copy of it.")
+
+    def facets(self, indices: npt.ArrayLike) -> Facets:
+        """Those that any rank names."""
+        return Facets(self.grid, self.tables, np.flatnonzero(self.grid.marked(indices, "facets")))
+
+    def thickness_on(self, facets: Facets) -> FacetValue | None:
+        """An evaluator of the thickness, if there is one."""
+        d = self.discretisation
+        if d.thickness is None:
+            return None
+        return FacetValue(facets, d.thickness.value, d.compiler, "thickness")
+
+    def true_areas(self, facets: Facets) -> np.ndarray:
+        """[point, facet]: `Facets.shares` times the thickness. An axis keeps a tiny area."""
+        thickness = self.thickness_on(facets)
+        return facets.shares() * (thickness.at_points() + 1e-100 if thickness else 1)
+
+    def multipliers_on(self, facets: Facets) -> np.ndarray:
+        """[facet, multiplier]. Not collective."""
+        return np.take_along_axis(self.cell_multipliers(facets.cells), facets.columns, axis=1)
+
+    def pressures_at(
+        self, found: Located, of_pressures: np.ndarray, of_multipliers: np.ndarray
+    ) -> np.ndarray:
+        """At located points, from the weights that `pressure_reconstruction` gives them."""
+        near = np.hstack([self.pressures.T[found.cells], self.cell_multipliers(found.cells)])
+        rises = np.hstack([of_pressures, of_multipliers]) * (near - near[:, :1])
+        values = found.shares * (near[:, 0] + rises.sum(axis=1))
+        return reduced(self.grid.comm, np.bincount(found.points, values, found.num_points))
+
     def facet_pressures(self) -> np.ndarray:
         """[facet, node], the multipliers of owned and ghost facets, in the shared order."""
         values = np.full(self.numbering.facet_dofs.shape, -np.inf)
@@ -63,7 +103,7 @@ class Fields:
         return self.grid.facet_exchange.agree(values, MPI.MAX)
 
     def multiplier(self) -> fem.Function:
-        """Made on first use, as the facet submesh is dear."""
+        """Made on first use, as the facet submesh is costly."""
         if self._multiplier is None:
             self._multiplier = fem.Function(self.spaces.multiplier, name="multiplier")
             self._fill(self._multiplier)

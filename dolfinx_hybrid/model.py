@@ -1,7 +1,7 @@
 """Wires the stages together."""
 
 from collections.abc import Callable, Iterable, Mapping
-from numbers import Integral, Real
+from numbers import Integral
 from typing import Any
 
 from dolfinx.mesh import Mesh
@@ -11,7 +11,7 @@ from dolfinx_hybrid.condensation.discretisation import Discretisation
 from dolfinx_hybrid.condensation.failures import describe_blocking
 from dolfinx_hybrid.condensation.state import State
 from dolfinx_hybrid.conditions import Condition
-from dolfinx_hybrid.errors import on_all_ranks
+from dolfinx_hybrid.errors import check_rtol, on_all_ranks
 from dolfinx_hybrid.events import timed, warn
 from dolfinx_hybrid.kernels.compiler import Compiler
 from dolfinx_hybrid.kernels.kernel import Point
@@ -31,13 +31,16 @@ from dolfinx_hybrid.solvers.start import state_at_rest
 
 
 class Model:
-    """A `HybridProblem` that remembers no solution, with its arguments. Collective throughout."""
+    """The stages of a solve, for `HybridProblem` and `Transient`. Collective throughout.
+
+    It takes the arguments of `HybridProblem`, and keeps no solution.
+    """
 
     discretisation: Discretisation
     reader: DataReader
     solver: Solver
     _has_solved: bool
-    _may_block: bool
+    _warns_of_blocking: bool
 
     def __init__(
         self,
@@ -61,8 +64,7 @@ class Model:
         _check_choice("elimination", elimination, ["auto", "flux", "nested", "coupled"])
         self._options = options = Options(petsc_options_prefix, petsc_options)
         preconditioner = _choose_preconditioner(preconditioner, options)
-        if not (isinstance(rtol, Real) and 0 < rtol < 1):
-            raise ValueError(f"rtol must be a number between 0 and 1, not {rtol!r}.")
+        check_rtol(rtol)
         degree, quadrature_degree = _check_degrees(degree, quadrature_degree)
         self._has_solved = False
         bcs = [bcs] if isinstance(bcs, Condition) else list(bcs)
@@ -79,7 +81,7 @@ class Model:
             self.discretisation = d = Discretisation(
                 grid, tables, compiler, law, chosen, bcs, thickness
             )
-            self._may_block = law.resistance_depends_on_p
+            self._warns_of_blocking = law.resistance_depends_on_p
             self.reader = DataReader(d, f)
             newton = Newton(d, options, preconditioner, rtol)
             levels = Levels(d, DiscretisationError(d, self.reader))
@@ -103,17 +105,20 @@ class Model:
         result = self.solver.solve(data, start, rtol)
         if result.newton_iterations:
             self._options.warn_of_unused()
-        if not self._has_solved and result.system:
-            self._has_solved, state = True, result.state
-            cells, point = result.system.cells(), Point(state.high, state.low, state.cells)
-            for advice in filter(None, [t.advice(cells, point) for t in self.discretisation.terms]):
-                warn(advice)
-        if self._may_block and (
-            blocked := describe_blocking(self.discretisation, data, result.state)
-        ):
-            self._may_block = False
-            warn(blocked)
+        self._warn_once(data, result)
         return result
+
+    def _warn_once(self, data: Data, result: Result) -> None:
+        """Of a problem that has a solution, but probably not the one that the user meant."""
+        d, state = self.discretisation, result.state
+        if not self._has_solved and result.system:
+            self._has_solved = True
+            cells, point = result.system.cells(), Point(state.high, state.low, state.cells)
+            for advice in filter(None, [term.advice(cells, point) for term in d.terms]):
+                warn(advice)
+        if self._warns_of_blocking and (blocked := describe_blocking(d, data, state)):
+            self._warns_of_blocking = False
+            warn(blocked)
 
 
 def _check_choice(name: str, value: Any, valid: list[str]) -> None:

@@ -48,7 +48,8 @@ class Hierarchy(Geometric):
         topology = self._refinements[0].coarse.mesh.topology
         if not isinstance(tags, MeshTags):
             raise TypeError(f"tags must be a dolfinx.mesh.MeshTags, not {type(tags).__name__}.")
-        if tags.topology is not topology._cpp_object or tags.dim < topology.dim - 1:
+        is_on_mesh = tags.topology.index_map(topology.dim) is topology.index_map(topology.dim)
+        if not is_on_mesh or tags.dim < topology.dim - 1:
             raise ValueError("tags must mark cells or facets of the Hierarchy's coarse mesh.")
         for refinement in self._refinements:
             tags = refinement.transfer_tags(tags)

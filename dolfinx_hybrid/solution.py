@@ -13,9 +13,7 @@ from dolfinx_hybrid.conditions import Condition
 from dolfinx_hybrid.conditions.well import Inflow, Well, Wells
 from dolfinx_hybrid.errors import on_all_ranks
 from dolfinx_hybrid.fields import Fields
-from dolfinx_hybrid.mesh.boundary import Facets, FacetValue
 from dolfinx_hybrid.mesh.exchange import reduced
-from dolfinx_hybrid.mesh.points import Located
 
 
 class Solution:
@@ -53,7 +51,7 @@ class Solution:
             ValueError: One is an interior facet with no condition, so has no outward side.
         """
         if isinstance(facets, Condition):
-            return float(self._fields.result.outflows[self._index(facets)])
+            return float(self._fields.result.outflows[self._fields.index_of(facets)])
         grid = self._fields.grid
         facets = np.flatnonzero(grid.marked(facets, "facets"))
         with on_all_ranks(grid.comm):
@@ -69,23 +67,18 @@ class Solution:
 
     def mean_pressure(self, facets: npt.ArrayLike) -> float:
         """The mean pressure over these facets, such as those of a `RateBC`. Collective."""
-        fields, grid = self._fields, self._fields.grid
-        sides = Facets(grid, fields.tables, np.flatnonzero(grid.marked(facets, "facets")))
-        named = grid.cell_facets[sides.cells, sides.sides]
-        weights, d = sides.weights(), fields.discretisation
-        if d.thickness:  # facets on an axis have no true area, and keep their own
-            thickness = FacetValue(sides, d.thickness.value, d.compiler, "thickness")
-            weights *= thickness.at_points() + 1e-100
-        areas = sides.moments(weights / np.where(grid.is_exterior[named], 1, 2))
-        multipliers = fields.cell_multipliers()[sides.cells[:, None], sides.columns]
-        total, area = reduced(grid.comm, [(areas * multipliers).sum(), areas.sum()])
+        fields, sides = self._fields, self._fields.facets(facets)
+        areas = sides.moments(fields.true_areas(sides))
+        total, area = reduced(
+            fields.grid.comm, [(areas * fields.multipliers_on(sides)).sum(), areas.sum()]
+        )
         if area == 0:
             raise ValueError("mean_pressure needs a facet, but no rank names one.")
         return float(total / area)
 
     def well_pressure(self, well: Condition) -> float:
         """The pressure of a well among `bcs`."""
-        pressure = float(self._fields.result.well_pressures[self._index(well)])
+        pressure = float(self._fields.result.well_pressures[self._fields.index_of(well)])
         if np.isnan(pressure):
             raise ValueError(
                 f"This {type(well).__name__} has no pressure of its own: it is no well, or names "
@@ -99,17 +92,11 @@ class Solution:
         Returns:
             `points` [perforation, axis], `lengths` and `rates`, the same on all ranks.
         """
-        index = self._index(well)
+        index = self._fields.index_of(well)
         if not isinstance(well, Well):
             raise TypeError(f"Only a Well has perforations, and not a {type(well).__name__}.")
         (term,) = (term for term in self._fields.discretisation.terms if isinstance(term, Wells))
         return term.inflow(index, self._fields.result.sinks)
-
-    def _index(self, bc: Condition) -> int:
-        for index, known in enumerate(self._fields.discretisation.bcs):
-            if known is bc:
-                return index
-        raise ValueError("Pass one of the objects in this problem's bcs, and not a copy of it.")
 
     def pressure_at(self, points: npt.ArrayLike) -> np.ndarray:
         """The reconstructed pressure at points [point, axis], the same on all ranks. Collective.
@@ -120,8 +107,8 @@ class Solution:
             ValueError: A point is outside the mesh.
         """
         fields, found = self._fields, self._fields.locator.locate(points)
-        weights = np.hstack(fields.pressure_reconstruction.weights(found.cells, found.reference))
-        return pressures_at(fields, found, weights)
+        weights = fields.pressure_reconstruction.weights(found.cells, found.reference)
+        return fields.pressures_at(found, *weights)
 
     def mass_defect(self) -> float:
         """The largest `|int R + outflow - int f|` of any cell. Collective."""
@@ -164,11 +151,3 @@ class Solution:
             f"Solution({cells:,} {mesh.topology.cell_name()} cells, "
             f"{self.newton_iterations} Newton steps, {self.linear_iterations} linear iterations)"
         )
-
-
-def pressures_at(fields: Fields, found: Located, weights: np.ndarray) -> np.ndarray:
-    """At located points, from the weights of their cells' pressures and multipliers. Collective."""
-    near = np.hstack([fields.pressures.T[found.cells], fields.cell_multipliers(found.cells)])
-    values = near[:, 0] + (weights * (near - near[:, :1])).sum(axis=1)
-    totals = np.bincount(found.points, found.shares * values, found.num_points)
-    return reduced(fields.grid.comm, totals)

@@ -3,7 +3,6 @@
 from functools import cached_property
 
 import numpy as np
-import ufl
 from dolfinx import fem
 from dolfinx import mesh as dmesh
 
@@ -44,16 +43,3 @@ class Spaces:
         facets = self._mesh.topology.index_map(dim)
         everything = np.arange(facets.size_local + facets.num_ghosts, dtype=np.int32)
         return dmesh.create_submesh(self._mesh, dim, everything)
-
-
-def is_cellwise(value: object) -> bool:
-    """Whether it is a Function that stores each of its components once a cell."""
-    if not isinstance(value, fem.Function):
-        return False
-    element = value.ufl_element()
-    return (
-        not (element.is_quadrature or element.is_mixed or element.is_symmetric)
-        and element.embedded_superdegree == 0
-        and element.pullback == ufl.identity_pullback
-        and value.function_space.dofmap.list.shape[1] == 1
-    )

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dolfinx_hybrid.adjoint.controls import batches
 from dolfinx_hybrid.condensation.system import System
 from dolfinx_hybrid.kernels.kernel import LocalDerivatives, Point, padded_cells
+from dolfinx_hybrid.mesh.batches import batches
 from dolfinx_hybrid.solvers.result import Result
 
 _NONE = np.zeros(0)
@@ -34,7 +34,7 @@ class LocalSolver:
     """At one solution. A perforation adds the equation `p - bore(p_well) - drop(sink) = 0`."""
 
     def __init__(self, system: System, result: Result) -> None:
-        self._system, self._everywhere = system, system.cells()
+        self._system, self._all_cells = system, system.cells()
         d, state = system.discretisation, result.state
         self._point = Point(state.high, state.low, state.cells)
         self._kept: dict[int, LocalDerivatives] = {}
@@ -44,7 +44,7 @@ class LocalSolver:
                 self._by_sink, self._by_well = found
 
     def _derivatives(self, cells: np.ndarray | slice, count: int) -> LocalDerivatives:
-        everywhere, r = self._everywhere, self._system.regularisation
+        all_cells, r = self._all_cells, self._system.regularisation
         if isinstance(cells, slice):
             padded: Any = slice(cells.start, cells.start + len(padded_cells(count)))
         else:
@@ -53,12 +53,12 @@ class LocalSolver:
         def here(values: Any) -> Any:
             return np.ascontiguousarray(values[..., padded]) if np.ndim(values) else values
 
-        some = everywhere._replace(
+        some = all_cells._replace(
             size=count,
-            nodes=everywhere.nodes[padded],
-            slots=everywhere.slots[padded],
-            parameters=list(map(here, everywhere.parameters)),
-            source=here(everywhere.source),
+            nodes=all_cells.nodes[padded],
+            slots=all_cells.slots[padded],
+            parameters=list(map(here, all_cells.parameters)),
+            source=here(all_cells.source),
         )
         r = replace(
             r, added_resistance=here(r.added_resistance), flux_exponent=here(r.flux_exponent)

@@ -28,7 +28,7 @@ class Solved(NamedTuple):
 
     Attributes:
         cells: y, as [equation, owned cell].
-        multipliers, outflow, limit, drops: As in `conditions.base.Slopes`.
+        multipliers, outflow, limit, drops: As in `conditions.derivatives.Slopes`.
         levels: For each floating piece, the multiplier of `mean pressure = 0`.
     """
 
@@ -69,11 +69,8 @@ class Condensed:
 
     def solve(self, seed: Seed) -> Solved:
         """For this functional."""
-        d, numbering, is_floating = (
-            self._discretisation,
-            self._discretisation.numbering,
-            self._system.is_floating,
-        )
+        d, is_floating = self._discretisation, self._system.is_floating
+        numbering = d.numbering
         (b, shares), by_cells = self._right_side(seed), seed.cells.copy()
         if is_floating.any():
             data = self._system.data
@@ -141,12 +138,8 @@ class Condensed:
         Returns:
             z, up to a constant in each such piece, and the constraints' multipliers.
         """
-        d, is_floating, mean = (
-            self._discretisation,
-            self._system.is_floating,
-            Seed.zero(self._discretisation),
-        )
-        pieces, owned = d.pieces, np.arange(len(b))
+        d, is_floating = self._discretisation, self._system.is_floating
+        pieces, owned, mean = d.pieces, np.arange(len(b)), Seed.zero(d)
         mean.cells[d.tables.num_fluxes :] = volumes * is_floating[self._pieces]
         a, shares_of_a = self._right_side(mean)
 

@@ -10,38 +10,13 @@ from ufl.algorithms import expand_derivatives, extract_coefficients
 
 from dolfinx_hybrid.adjoint.inputs import name_of, values_of
 from dolfinx_hybrid.condensation.discretisation import Discretisation
-from dolfinx_hybrid.conditions.base import Graphs, Weighted
+from dolfinx_hybrid.conditions.derivatives import Graphs, Weighted
 from dolfinx_hybrid.kernels.chain_rule import ChainRule
 from dolfinx_hybrid.kernels.graph import Node, in_order
+from dolfinx_hybrid.mesh.batches import batches
 from dolfinx_hybrid.mesh.boundary import FacetCoefficients
-from dolfinx_hybrid.mesh.coefficients import Coefficients
+from dolfinx_hybrid.mesh.coefficients import Coefficients, is_cellwise
 from dolfinx_hybrid.mesh.exchange import anywhere, reduced
-from dolfinx_hybrid.spaces import is_cellwise
-
-_VALUES_AT_ONCE = 1 << 14  # cells times points; keeps the temporaries in the CPU's cache
-
-
-def as_controls(controls: Any) -> list[Any]:
-    """A checked list of them, from one or from several."""
-    is_one = isinstance(controls, ufl.core.expr.Expr) or not np.iterable(controls)
-    controls = [controls] if is_one else list(controls)
-    for index, control in enumerate(controls):
-        if not isinstance(control, fem.Constant | fem.Function):
-            raise TypeError(
-                f"controls[{index}] must be a fem.Constant or a fem.Function, not a "
-                f"{type(control).__name__}. Make it one, and state the problem with that."
-            )
-        if isinstance(control, fem.Function) and len(control.function_space.component()):
-            raise ValueError(f"controls[{index}] is a part of a Function. Pass the whole.")
-        if any(control is other for other in controls[:index]):
-            raise ValueError(f"controls[{index}] is named twice. Name each control once.")
-    return controls
-
-
-def batches(count: int, width: int) -> list[slice]:
-    """Of cells that have `width` values each. There is always one, so that sums have a term."""
-    size = max(_VALUES_AT_ONCE // width, 64)
-    return [slice(start, min(start + size, count)) for start in range(0, max(count, 1), size)]
 
 
 class _Plan(NamedTuple):

@@ -3,7 +3,6 @@
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-import basix
 import numpy as np
 
 from dolfinx_hybrid.adjoint.condensed import Condensed, Solved
@@ -15,9 +14,10 @@ from dolfinx_hybrid.adjoint.seed import Seed
 from dolfinx_hybrid.condensation.data import Data
 from dolfinx_hybrid.condensation.state import State
 from dolfinx_hybrid.condensation.system import System
-from dolfinx_hybrid.conditions.base import Graphs, Slopes, Weighted
+from dolfinx_hybrid.conditions.derivatives import Graphs, Slopes, Weighted
 from dolfinx_hybrid.kernels.kernel import Point
 from dolfinx_hybrid.mesh.coefficients import lower_scalar
+from dolfinx_hybrid.mesh.thickness import halfway_points
 from dolfinx_hybrid.model import Model
 from dolfinx_hybrid.solvers.result import Result
 
@@ -47,14 +47,13 @@ class Adjoint:
         self.data = data_in(root for graphs in self._graphs for root in graphs.roots)
         self.derived = [d.thickness.in_G] if d.thickness and d.thickness.halfway else []
         self._last: tuple[list[Any], Derivatives] | None = None
-        corners = basix.geometry(d.tables.cell)
-        self._halfway = Graphs(self._thickness.roots, points=(corners + corners.mean(axis=0)) / 2)
+        self._halfway = Graphs(self._thickness.roots, points=halfway_points(d.tables))
 
     def derivatives(self, controls: Sequence[Any], more: Sequence[Any] = ()) -> Derivatives:
         """Empty sums for these controls, followed by those of the package's own Functions."""
         d, named = self.discretisation, [*controls, *more]
         if self._last and list(map(id, self._last[0])) == list(map(id, named)):
-            self._last[1].clear()  # an optimiser asks again, and the sums' set-up is dear
+            self._last[1].clear()  # an optimiser asks again, and the sums' set-up is costly
             return self._last[1]
         for term in d.terms:
             if term.graphs is None:
@@ -101,7 +100,15 @@ class Adjoint:
         if derivatives.used_by(self._source):
             derivatives.add_in_cells(self._source, weights * data.at_points(mass + by_source))
 
-        slopes = Slopes(*solved[1:5], result.sinks, system.regularisation, derivatives.used_by)
+        slopes = Slopes(
+            solved.multipliers,
+            solved.outflow,
+            solved.limit,
+            solved.drops,
+            result.sinks,
+            system.regularisation,
+            derivatives.used_by,
+        )
         point = Point(state.high, state.low, state.cells)
         for term, values in zip(d.terms, data.conditions, strict=True):
             if any([derivatives.used_by(graphs) for graphs in term.graphs or ()]):
@@ -112,8 +119,9 @@ class Adjoint:
             if system.is_floating.any():
                 by_volumes = self._by_volumes(system, state, solved)
                 derivatives.add_in_cells(self._thickness, weights * by_volumes)
-            if self.derived:
-                self._add_thickness_in_G(derivatives)
+            if d.thickness and self.derived:
+                by_halfway = d.thickness.slopes() * derivatives.take_cellwise(d.thickness.in_G)
+                derivatives.add_in_cells(self._halfway, by_halfway)
         return mass
 
     def add_storage(
@@ -127,23 +135,12 @@ class Adjoint:
         """They weight a floating piece's mean pressure, and spread its imbalance."""
         d, data = self.discretisation, system.data
         (f,), owned = self.model.reader.source(d.grid.cells), slice(d.grid.num_cells)
-        imbalance, pieces = (
-            d.pieces.sum_cells(data.moments(f) - data.source),
-            d.pieces.of_cell[owned],
-        )
+        imbalance = d.pieces.sum_cells(data.moments(f) - data.source)
+        pieces = d.pieces.of_cell[owned]
         density = system.is_floating * imbalance / d.pieces.sum_cells(data.volumes)
         both = solved.levels[pieces] * state.pressures[:, owned]
         both += density[pieces] * solved.cells[d.tables.num_fluxes :]
         return -(both * data.moments(1 / data.sizes)[:, owned]).sum(axis=0)
-
-    def _add_thickness_in_G(self, derivatives: Derivatives) -> None:
-        """That is `min + max - mean` of a cell's values. Equal values share alike."""
-        thickness, grid = self.discretisation.thickness, self.discretisation.grid
-        assert thickness and thickness.halfway
-        (t,) = thickness.halfway(grid.cells)
-        ends = [np.abs(t - end) <= 1e-14 * end for end in (t.min(axis=0), t.max(axis=0))]
-        shares = sum(end / end.sum(axis=0) for end in ends) - 1 / len(t)
-        derivatives.add_in_cells(self._halfway, shares * derivatives.take_cellwise(thickness.in_G))
 
 
 def _add_all(derivatives: Derivatives, sums: Iterable[Weighted]) -> None:

@@ -4,13 +4,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from dolfinx_hybrid.adjoint.controls import batches
 from dolfinx_hybrid.adjoint.mobility import WeightedMobility
 from dolfinx_hybrid.condensation.data import Data
 from dolfinx_hybrid.condensation.discretisation import Discretisation
 from dolfinx_hybrid.condensation.state import State
 from dolfinx_hybrid.condensation.system import System
-from dolfinx_hybrid.conditions.base import Graphs, Weighted
+from dolfinx_hybrid.conditions.derivatives import Graphs, Weighted
+from dolfinx_hybrid.mesh.batches import batches
 
 
 class WeightedLaw:

@@ -6,7 +6,6 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from dolfinx_hybrid.adjoint.controls import batches
 from dolfinx_hybrid.condensation.discretisation import Discretisation
 from dolfinx_hybrid.condensation.jacobian import Operator
 from dolfinx_hybrid.condensation.system import Linearisation
@@ -14,13 +13,14 @@ from dolfinx_hybrid.conditions.base import Links, pairs_in_a_cell
 from dolfinx_hybrid.errors import ConvergenceError
 from dolfinx_hybrid.events import log
 from dolfinx_hybrid.kernels.kernel import DIAGONAL, FLOW, NOISE, RESIDUAL, SUMS
+from dolfinx_hybrid.mesh.batches import batches
 from dolfinx_hybrid.mesh.exchange import anywhere, reduced
 from dolfinx_hybrid.solvers.error_norm import ErrorNorm
 from dolfinx_hybrid.solvers.linear import StoppingTest
 from dolfinx_hybrid.solvers.newton import Newton
 
-_ROUNDS = 8
-_TRUSTED = 0.04  # below this error, the size of the adjoint's flow is about right
+_ROUNDS = 8  # of iterative refinement
+_SCALE_ERROR = 0.04  # below this error, the adjoint's fluxes are good enough to scale the norm
 _EPSILON = np.finfo(np.float64).eps
 
 
@@ -67,24 +67,24 @@ class TransposedSolver:
             return np.zeros(d.numbering.size)
         y, residual = self._guess(operator, b)
         norm = self._norm(operator, diagonal, shares, y, residual)
-        iterations, error, is_trusted = 0, np.inf, norm.error < _TRUSTED
+        iterations, error, has_scale = 0, np.inf, norm.error < _SCALE_ERROR
 
         def renew(step: np.ndarray) -> ErrorNorm:
-            nonlocal norm, is_trusted
-            norm, is_trusted = self._norm(operator, diagonal, shares, y + step, residual), True
+            nonlocal norm, has_scale
+            norm, has_scale = self._norm(operator, diagonal, shares, y + step, residual), True
             return norm
 
         for _ in range(_ROUNDS):
             if norm.error > rtol:
-                test = StoppingTest(norm, rtol, None if is_trusted else renew, may_vanish=True)
+                test = StoppingTest(norm, rtol, None if has_scale else renew, may_vanish=True)
                 step, count = self._newton.solve_linear(operator, residual, test)
                 if not anywhere(d.comm, ~np.isfinite(step)):
                     y = y + step
                 residual, iterations = b - self._times(operator, y), iterations + count
             before, error = error, norm(residual)
-            if not is_trusted or error > 2 * rtol:
+            if not has_scale or error > 2 * rtol:
                 norm = self._norm(operator, diagonal, shares, y, residual)
-                error, is_trusted = norm.error, norm.error < _TRUSTED
+                error, has_scale = norm.error, norm.error < _SCALE_ERROR
             if error <= 2 * rtol or (error > before / 2 and norm.is_at_round_off(rtol, False)):
                 message = "Adjoint: error %.2e after %d linear iterations"
                 log(d.comm, logging.INFO, message, error, iterations)
@@ -142,14 +142,14 @@ class TransposedSolver:
         dofs, sums = numbering.cell_dofs[: d.grid.num_cells], np.empty((numbering.size, SUMS))
         values, (flow, jumps) = self._in_all_slots(y), np.zeros((2, numbering.size))
         jumps[: len(y)] = residual
-        is_moving = anywhere(d.comm, y)
-        for part in batches(len(dofs), dofs.shape[1]) if is_moving else ():
+        is_nonzero = anywhere(d.comm, y)
+        for part in batches(len(dofs), dofs.shape[1]) if is_nonzero else ():
             fluxes = np.einsum("cij,cj->ci", operator.cells[part], values.take(dofs[part]))
             fluxes[:, : len(shares)] -= shares[:, part].T
             np.add.at(flow, dofs[part].ravel(), np.abs(fluxes, out=fluxes).ravel())
         numbering.exchange.gather(flow)
         for part in batches(numbering.size, SUMS):  # each column is strided
             sums[part, RESIDUAL], sums[part, DIAGONAL] = jumps[part], diagonal[part]
-            sums[part, FLOW] = flow[part] if is_moving else np.abs(jumps[part])
+            sums[part, FLOW] = flow[part] if is_nonzero else np.abs(jumps[part])
             sums[part, NOISE] = _EPSILON * diagonal[part] * np.abs(values[part])
         return ErrorNorm(d, sums)

@@ -11,7 +11,7 @@ import numpy as np
 from dolfinx_hybrid.condensation.discretisation import Discretisation
 from dolfinx_hybrid.condensation.state import State
 from dolfinx_hybrid.condensation.system import System
-from dolfinx_hybrid.conditions.base import Graphs, Weighted
+from dolfinx_hybrid.conditions.derivatives import Graphs, Weighted
 
 _LEAST_MOBILITY, _LEVEL = 1e-80, 1e-22  # as in the kernel
 

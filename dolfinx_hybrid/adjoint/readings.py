@@ -11,12 +11,11 @@ from dolfinx_hybrid.adjoint.inputs import values_of
 from dolfinx_hybrid.adjoint.seed import Seed
 from dolfinx_hybrid.adjoint.tracing import Tape, Traced
 from dolfinx_hybrid.conditions import Condition
-from dolfinx_hybrid.conditions.base import Graphs, Weighted
+from dolfinx_hybrid.conditions.derivatives import Graphs, Weighted
 from dolfinx_hybrid.errors import on_all_ranks
 from dolfinx_hybrid.fields import Fields
-from dolfinx_hybrid.mesh.boundary import Facets, FacetValue
 from dolfinx_hybrid.mesh.exchange import reduced
-from dolfinx_hybrid.solution import Solution, pressures_at
+from dolfinx_hybrid.solution import Solution
 
 type Transpose = Callable[[Seed, np.ndarray], None]
 type AddToSeed = Callable[[Seed], None]
@@ -51,11 +50,11 @@ class Readings:
         value, d = self._solution.outflow(facets), self._fields.discretisation
         links = slice(0)
         if isinstance(facets, Condition):
-            index = [bc is facets for bc in d.bcs].index(True)
+            index = self._fields.index_of(facets)
             first = sum(len(place.cells) for place in d.places[:index])
             sides, links = d.places[index].facets, slice(first, first + len(d.places[index].cells))
         else:
-            sides = self._sides(facets)
+            sides = self._fields.facets(facets)
 
         def transpose(seed: Seed, weights: np.ndarray) -> None:
             seed.cells[sides.columns, sides.cells[:, None]] += weights
@@ -66,7 +65,7 @@ class Readings:
     def well_pressure(self, well: Any) -> Any:
         """As on `Solution`."""
         value = self._solution.well_pressure(well)
-        index = [bc is well for bc in self._fields.discretisation.bcs].index(True)
+        index = self._fields.index_of(well)
 
         def transpose(seed: Seed, weights: np.ndarray) -> None:
             seed.wells[index] += weights[0]
@@ -75,24 +74,17 @@ class Readings:
 
     def mean_pressure(self, facets: npt.ArrayLike) -> Any:
         """As on `Solution`."""
-        fields, d = self._fields, self._fields.discretisation
-        sides = self._sides(facets)
-        is_exterior = d.grid.is_exterior[d.grid.cell_facets[sides.cells, sides.sides]]
-        areas = true_areas = sides.weights() / np.where(is_exterior, 1, 2)
+        fields, sides = self._fields, self._fields.facets(facets)
         with self._controls_at(self._values):
-            value = self._solution.mean_pressure(facets)
-            if d.thickness:
-                thickness = FacetValue(sides, d.thickness.value, d.compiler, "thickness")
-                true_areas = areas * (thickness.at_points() + 1e-100)
-        total = reduced(d.comm, true_areas.sum())
-        pressures = sides.basis @ fields.cell_multipliers()[sides.cells[:, None], sides.columns].T
+            value, areas = self._solution.mean_pressure(facets), fields.true_areas(sides)
+        total, thickness = reduced(fields.grid.comm, areas.sum()), fields.thickness_on(sides)
+        by_thickness = sides.shares() * (sides.basis @ fields.multipliers_on(sides).T - value)
 
         def transpose(seed: Seed, weights: np.ndarray) -> None:
-            shares = sides.moments(true_areas) / total
-            seed.multipliers[sides.columns, sides.cells[:, None]] += weights * shares
-            if d.thickness:
-                by_thickness = weights * areas * (pressures - value) / total
-                seed.data.append(Weighted(Graphs.of(thickness), [by_thickness]))
+            factor = weights / total
+            seed.multipliers[sides.columns, sides.cells[:, None]] += factor * sides.moments(areas)
+            if thickness:
+                seed.data.append(Weighted(Graphs.of(thickness), [factor * by_thickness]))
 
         return self._traced(value, transpose)[0]
 
@@ -106,11 +98,7 @@ class Readings:
             np.add.at(seed.cells[-of_cell.shape[1] :].T, found.cells, factors * of_cell)
             np.add.at(seed.multipliers.T, found.cells, factors * of_facets)
 
-        return self._traced(pressures_at(fields, found, np.hstack([of_cell, of_facets])), transpose)
-
-    def _sides(self, facets: Any) -> Facets:
-        grid = self._fields.grid
-        return Facets(grid, self._fields.tables, np.flatnonzero(grid.marked(facets, "facets")))
+        return self._traced(fields.pressures_at(found, of_cell, of_facets), transpose)
 
     @contextmanager
     def _controls_at(self, values: Sequence[Any]) -> Iterator[None]:

@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 
 from dolfinx_hybrid.condensation.discretisation import Discretisation
-from dolfinx_hybrid.conditions.base import Weighted
+from dolfinx_hybrid.conditions.derivatives import Weighted
 
 
 @dataclass(frozen=True)

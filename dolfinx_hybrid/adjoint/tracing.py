@@ -65,16 +65,12 @@ class Traced:
     __truediv__, __rtruediv__ = _operation("div", np.divide), _operation("div", np.divide, True)
     __pow__, __rpow__ = _operation("pow", np.power), _operation("pow", np.power, True)
     __abs__ = fabs = _operation("abs", np.abs)
-    sqrt, exp, log = (
-        _operation("sqrt", np.sqrt),
-        _operation("exp", np.exp),
-        _operation("log", np.log),
-    )
-    sin, cos, cosh = (
-        _operation("sin", np.sin),
-        _operation("cos", np.cos),
-        _operation("cosh", np.cosh),
-    )
+    sqrt = _operation("sqrt", np.sqrt)
+    exp = _operation("exp", np.exp)
+    log = _operation("log", np.log)
+    sin = _operation("sin", np.sin)
+    cos = _operation("cos", np.cos)
+    cosh = _operation("cosh", np.cosh)
     tanh, arctan = _operation("tanh", np.tanh), _operation("atan", np.arctan)
     __lt__, __le__ = _comparison(np.less), _comparison(np.less_equal)
     __gt__, __ge__ = _comparison(np.greater), _comparison(np.greater_equal)

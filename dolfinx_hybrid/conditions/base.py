@@ -9,21 +9,20 @@ outflow that its condition asks for, less the fluxes that arrive from the cells.
 """
 
 import enum
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
+from dolfinx_hybrid.conditions.derivatives import Graphs, Slopes, Weighted
 from dolfinx_hybrid.errors import on_all_ranks
 from dolfinx_hybrid.events import warn
 from dolfinx_hybrid.kernels.compiler import Compiler
-from dolfinx_hybrid.kernels.graph import Node
 from dolfinx_hybrid.kernels.kernel import Cells, Eliminated, Kernel, Point, Regularisation
 from dolfinx_hybrid.kernels.law import Law
 from dolfinx_hybrid.kernels.tables import Tables
 from dolfinx_hybrid.mesh.boundary import Facets, FacetValue
-from dolfinx_hybrid.mesh.coefficients import lower_scalar
 from dolfinx_hybrid.mesh.exchange import anywhere
 from dolfinx_hybrid.mesh.grid import Grid
 
@@ -152,75 +151,16 @@ class Contribution(NamedTuple):
     sinks: np.ndarray | None = None
 
 
-@dataclass(frozen=True, eq=False)
-class Graphs:
-    """Expressions that the equations read: on facets, or else in cells.
-
-    Attributes:
-        points: On the reference cell; by default those of the quadrature rule.
-    """
-
-    roots: Sequence[Node]
-    facets: Facets | None = None
-    points: np.ndarray | None = None
-
-    @classmethod
-    def of(cls, datum: FacetValue) -> Self:
-        """Those of one scalar on facets."""
-        return cls([lower_scalar(datum.value, datum.name)], datum.facets)
-
-
-class Weighted(NamedTuple):
-    """A sum over this rank of weights times graphs, for a gradient to differentiate by the data.
-
-    Attributes:
-        weights: For each root [point, facet or cell], or a number if the root is uniform.
-        unknowns: The values of "u" and "p" there, if the graphs hold them.
-        cells: Of graphs that are not on facets.
-    """
-
-    graphs: Graphs
-    weights: Sequence[Any]
-    unknowns: Mapping[str, Any] = {}
-    cells: np.ndarray = NOWHERE
-
-
-class Slopes(NamedTuple):
-    """The derivatives of a functional by what conditions prescribe.
-
-    Attributes:
-        multipliers: [multiplier, owned cell], by a rise that only this cell sees.
-        outflow, limit: For each slot, by `Values.outflow` and `Values.limit`.
-        drops: For each link, by the pressure that its equation puts between the cell and the well.
-        sinks, regularisation: Of the solution.
-        is_wanted: Whether any control is in these graphs. Collective.
-    """
-
-    multipliers: np.ndarray
-    outflow: np.ndarray
-    limit: np.ndarray
-    drops: np.ndarray
-    sinks: np.ndarray
-    regularisation: Regularisation
-    is_wanted: Callable[[Graphs], Any]
-
-    def on(self, facets: Facets) -> np.ndarray:
-        """[facet, multiplier], from `multipliers`."""
-        return self.multipliers[facets.columns, facets.cells[:, None]]
-
-
-def by_means(facets: Facets, slopes: np.ndarray) -> np.ndarray:
-    """The transpose of `Facets.project`: from [facet, multiplier] to [point, facet]."""
-    return facets.project(np.eye(len(facets.basis))) @ slopes.T
-
-
-def by_integrals(facets: Facets, slopes: np.ndarray) -> np.ndarray:
-    """Likewise for the integrals against the multipliers' basis."""
-    return facets.weights() * (facets.basis @ slopes.T)
-
-
 class Term:
     """One or more conditions on one mesh. Construction and `read` are collective.
+
+    Every term has `read`. The other methods serve one need each:
+
+    - `linearise`, for a residual that depends on the unknowns, and `relax` to speed that up;
+    - `outflow_at`, for a term that `fixes_level`;
+    - `offsets`, for multipliers that follow a shared unknown at a distance;
+    - `pull_back` for gradients, with `link_slopes` if the term has claimed cells;
+    - `advice`, for a warning.
 
     Attributes:
         is_linear: Whether its residual is affine in the pressures.
@@ -285,9 +225,12 @@ class Condition:
 
     Attributes:
         max_degree: The highest degree at which this kind works.
+        only_prescribes: Whether its term only reads a pressure or an outflow for each facet, and
+            uses neither law nor kernel. `NonconformingProblem` takes no other kind.
     """
 
     max_degree: ClassVar[int] = 1
+    only_prescribes: ClassVar[bool] = False
 
     def claim(self, grid: Grid, name: str) -> Claim:
         """Its unknowns on this mesh."""

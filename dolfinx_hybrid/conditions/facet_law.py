@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from dolfinx_hybrid.conditions.base import Context, Graphs, Place
+from dolfinx_hybrid.conditions.base import Context, Place
+from dolfinx_hybrid.conditions.derivatives import Graphs
 from dolfinx_hybrid.kernels.calling import call_law, is_law
 from dolfinx_hybrid.kernels.graph import Node
 from dolfinx_hybrid.kernels.law import Law, Storage
@@ -48,12 +49,12 @@ class FacetLaw:
         """[point, facet], at pressures of that shape or at one pressure."""
         return np.broadcast_to(self.law.stored(p, parameters), self._shape)
 
-    def slope(self, p: Any, parameters: dict[Node, Any], reach: float = 0.0) -> np.ndarray:
-        """Likewise. Where it is infinite, that of the secant over `reach` on either side."""
+    def slope(self, p: Any, parameters: dict[Node, Any], width: float = 0.0) -> np.ndarray:
+        """Likewise. Where it is infinite, that of the secant over `width` on either side."""
         slope = np.broadcast_to(self.law.storage_slope(p, parameters), self._shape)
         if np.isfinite(slope).all():
             return slope
-        distance = reach + 4 * EPSILON * np.abs(p) + 1e-100
+        distance = width + 4 * EPSILON * np.abs(p) + 1e-100
         return np.where(np.isfinite(slope), slope, self.rise(p, parameters, distance) / distance)
 
     def rise(self, p: Any, parameters: dict[Node, Any], distance: Any) -> np.ndarray:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy.typing as npt
 
 from dolfinx_hybrid.conditions import base
+from dolfinx_hybrid.conditions.derivatives import Graphs, Slopes, Weighted, by_integrals
 from dolfinx_hybrid.errors import on_all_ranks
 from dolfinx_hybrid.kernels.kernel import Point
 from dolfinx_hybrid.kernels.tables import MAX_DEGREE
@@ -25,6 +26,7 @@ class FluxBC(base.Condition):
     value: Any
     facets: npt.ArrayLike
     max_degree = MAX_DEGREE
+    only_prescribes = True
 
     def claim(self, grid: Grid, name: str) -> base.Claim:
         facets = base.claim_facets(grid, self.facets, name, boundary_only=True)
@@ -39,14 +41,12 @@ class _Flux(base.Term):
 
     def __init__(self, place: base.Place, load: FacetValue) -> None:
         self._place, self.load = place, load
-        self.graphs: list[base.Graphs] = [base.Graphs.of(load)]
+        self.graphs: list[Graphs] = [Graphs.of(load)]
 
     def read(self) -> base.Values:
         with on_all_ranks(self._place.facets.grid.comm):
             return base.Values(self._place.slots, outflow=self.load.integrals())
 
-    def pull_back(
-        self, values: base.Values, point: Point, slopes: base.Slopes
-    ) -> list[base.Weighted]:
-        weights = base.by_integrals(self._place.facets, slopes.outflow[values.slots])
-        return [base.Weighted(self.graphs[0], [weights])]
+    def pull_back(self, values: base.Values, point: Point, slopes: Slopes) -> list[Weighted]:
+        weights = by_integrals(self._place.facets, slopes.outflow[values.slots])
+        return [Weighted(self.graphs[0], [weights])]

@@ -6,6 +6,7 @@ from typing import Any, Self
 import numpy.typing as npt
 
 from dolfinx_hybrid.conditions import base
+from dolfinx_hybrid.conditions.derivatives import Graphs, Slopes, Weighted, by_means
 from dolfinx_hybrid.errors import on_all_ranks
 from dolfinx_hybrid.kernels.kernel import Point
 from dolfinx_hybrid.kernels.lowering import as_expression
@@ -27,6 +28,7 @@ class PressureBC(base.Condition):
     value: Any
     facets: npt.ArrayLike
     max_degree = MAX_DEGREE
+    only_prescribes = True
 
     def claim(self, grid: Grid, name: str) -> base.Claim:
         return base.Claim(base.Role.PRESCRIBED, base.claim_facets(grid, self.facets, name))
@@ -42,7 +44,7 @@ class _Pressure(base.Term):
     def __init__(self, bc: PressureBC, place: base.Place, context: base.Context) -> None:
         self._place, self._grid = place, context.grid
         self._value = context.pressure(place, bc.value)
-        self.graphs: list[base.Graphs] = [base.Graphs.of(self._value)]
+        self.graphs: list[Graphs] = [Graphs.of(self._value)]
         self._is_inside = anywhere(self._grid.comm, ~self._grid.is_exterior[place.facets.indices])
 
     def read(self) -> base.Values:
@@ -52,9 +54,7 @@ class _Pressure(base.Term):
             means = self._place.facets.mean_of_sides(means)
         return base.Values(self._place.slots, pressure=means)
 
-    def pull_back(
-        self, values: base.Values, point: Point, slopes: base.Slopes
-    ) -> list[base.Weighted]:
+    def pull_back(self, values: base.Values, point: Point, slopes: Slopes) -> list[Weighted]:
         facets = self._place.facets
         means = facets.mean_of_sides(slopes.on(facets)) if self._is_inside else slopes.on(facets)
-        return [base.Weighted(self.graphs[0], [base.by_means(facets, means)])]
+        return [Weighted(self.graphs[0], [by_means(facets, means)])]

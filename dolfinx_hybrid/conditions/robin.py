@@ -8,6 +8,7 @@ import numpy as np
 import numpy.typing as npt
 
 from dolfinx_hybrid.conditions import base
+from dolfinx_hybrid.conditions.derivatives import Slopes, Weighted, by_integrals
 from dolfinx_hybrid.conditions.facet_law import EPSILON, FacetLaw
 from dolfinx_hybrid.errors import ConvergenceError, on_all_ranks
 from dolfinx_hybrid.kernels.calling import is_law
@@ -91,52 +92,67 @@ class _Robin(base.Term):
         """
         if self.is_linear:
             return None
-        (data, weights), slots, p = values.parameters, self._place.slots, self._pressures(point)
-        flux, reach = -cells.sums[slots, RESIDUAL].sum(axis=1), regularisation.start_pressure
-        conductance = cells.sums[slots, DIAGONAL].sum(axis=1) + 1e-300
-        shift, last = np.zeros(len(slots)), np.full(len(slots), np.inf)
+        p, sums = self._pressures(point), cells.sums[self._place.slots]
+        flux, conductance = -sums[..., RESIDUAL].sum(axis=1), sums[..., DIAGONAL].sum(axis=1)
+        secant = regularisation.start_pressure
+        shift = self._shift(values, p, flux, conductance + 1e-300, secant)
+        return self._tangent(values, p + shift, shift, secant, cells.matrices.shape[1])
+
+    def _shift(
+        self,
+        values: base.Values,
+        p: np.ndarray,
+        flux: np.ndarray,
+        conductance: np.ndarray,
+        secant: float,
+    ) -> np.ndarray:
+        """That of `relax` for each facet, to two digits, by Newton's method with bisection."""
+        data, weights = values.parameters
+        shift, last = np.zeros(len(flux)), np.full(len(flux), np.inf)
         with np.errstate(all="ignore"):
             excess = first = (weights * self._law.value(p, data)).sum(axis=0) - flux
             near, far = shift, -first / conductance  # these bracket the root
             floor = 1e3 * EPSILON * np.abs(p).max(axis=0) + 1e-200
-            is_open = np.isfinite(far) & (np.abs(far) > floor)
+            unsolved = np.isfinite(far) & (np.abs(far) > floor)
             for _ in range(_MAX_TRIALS):
-                if not is_open.any():
+                if not unsolved.any():
                     break
-                slope = (weights * self._law.slope(p + shift, data, reach)).sum(axis=0)
+                slope = (weights * self._law.slope(p + shift, data, secant)).sum(axis=0)
                 newton = shift - excess / (slope + conductance)
                 least = np.maximum(np.abs(near), floor)
                 geometric = np.sign(far) * np.sqrt(least) * np.sqrt(np.abs(far))
                 middle = np.where(np.abs(far) > 4 * least, geometric, (near + far) / 2)
-                is_trusted = ((newton - near) * (far - newton) >= 0) & (np.abs(excess) < 0.2 * last)
-                shift = np.where(is_open, np.where(is_trusted, newton, middle), shift)
-                last = np.where(is_trusted, np.abs(excess), np.inf)
+                is_bracketed = (newton - near) * (far - newton) >= 0
+                takes_newton = is_bracketed & (np.abs(excess) < 0.2 * last)
+                shift = np.where(unsolved, np.where(takes_newton, newton, middle), shift)
+                last = np.where(takes_newton, np.abs(excess), np.inf)
                 outflow = (weights * self._law.value(p + shift, data)).sum(axis=0)
                 excess = outflow - flux + conductance * shift
-                is_short = excess * first > 0
-                near, far = np.where(is_short, shift, near), np.where(is_short, far, shift)
+                is_before_root = excess * first > 0
+                near = np.where(is_before_root, shift, near)
+                far = np.where(is_before_root, far, shift)
                 size = np.minimum(np.abs(first), np.abs(flux) + conductance * np.abs(shift))
-                is_open &= ~(np.abs(excess) <= 0.02 * size)
-        shift = np.where(np.isfinite(excess), shift, near)
-        return self._tangent(values, p + shift, shift, reach, cells.matrices.shape[1])
+                unsolved &= ~(np.abs(excess) <= 0.02 * size)
+        return np.where(np.isfinite(excess), shift, near)
 
-    def pull_back(
-        self, values: base.Values, point: Point, slopes: base.Slopes
-    ) -> list[base.Weighted]:
-        weights = base.by_integrals(self._facets, slopes.outflow[values.slots])
-        return [base.Weighted(self._law.graphs, [weights], {"p": self._pressures(point)})]
+    def pull_back(self, values: base.Values, point: Point, slopes: Slopes) -> list[Weighted]:
+        weights = by_integrals(self._facets, slopes.outflow[values.slots])
+        return [Weighted(self._law.graphs, [weights], {"p": self._pressures(point)})]
 
     def _pressures(self, point: Point) -> np.ndarray:
         slots = self._place.slots
         return self._facets.basis @ (point.high[slots] + point.low[slots]).T
 
     def _tangent(
-        self, values: base.Values, p: np.ndarray, shift: Any, reach: float, width: int
+        self, values: base.Values, p: np.ndarray, shift: Any, secant: float, width: int
     ) -> base.Contribution:
-        """The law's tangent at p [point, facet], evaluated at `p - shift`."""
+        """The law's tangent at p [point, facet], evaluated at `p - shift`.
+
+        An infinite slope gives way to that of a secant of half-width `secant`.
+        """
         (data, weights), facets, law = values.parameters, self._facets, self._law
         slots, columns = self._place.slots, self._place.columns
-        outflux, slope = law.value(p, data), law.slope(p, data, reach)
+        outflux, slope = law.value(p, data), law.slope(p, data, secant)
         undefined = "Define it for all pressures, as by sign(p) * sqrt(abs(p))"
         self._check(p, ~np.isfinite(outflux), "is NaN or infinite", undefined)
         falls = (slope < 0) & (slope * np.abs(p) <= -1e-10 * np.abs(outflux) * (p != 0))

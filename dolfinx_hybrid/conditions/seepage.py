@@ -7,6 +7,7 @@ import numpy as np
 import numpy.typing as npt
 
 from dolfinx_hybrid.conditions import base
+from dolfinx_hybrid.conditions.derivatives import Graphs, Slopes, Weighted, by_integrals, by_means
 from dolfinx_hybrid.errors import on_all_ranks
 from dolfinx_hybrid.kernels.kernel import Point
 from dolfinx_hybrid.kernels.lowering import as_expression
@@ -49,18 +50,16 @@ class _Seepage(base.Term):
         self._place = place
         self._pressure = context.pressure(place, bc.pressure, "pressure")
         self.load = context.flux(place, bc.flux, "flux")
-        self.graphs: list[base.Graphs] = [base.Graphs.of(self._pressure), base.Graphs.of(self.load)]
+        self.graphs: list[Graphs] = [Graphs.of(self._pressure), Graphs.of(self.load)]
 
     def read(self) -> base.Values:
         with on_all_ranks(self._place.facets.grid.comm):
             outflow, limit = self.load.integrals(), self._pressure.means()
         return base.Values(self._place.slots, outflow=outflow, limit=limit, beyond=np.inf)
 
-    def pull_back(
-        self, values: base.Values, point: Point, slopes: base.Slopes
-    ) -> list[base.Weighted]:
+    def pull_back(self, values: base.Values, point: Point, slopes: Slopes) -> list[Weighted]:
         facets, (pressure, flux) = self._place.facets, self.graphs
         return [
-            base.Weighted(pressure, [base.by_means(facets, slopes.limit[values.slots])]),
-            base.Weighted(flux, [base.by_integrals(facets, slopes.outflow[values.slots])]),
+            Weighted(pressure, [by_means(facets, slopes.limit[values.slots])]),
+            Weighted(flux, [by_integrals(facets, slopes.outflow[values.slots])]),
         ]

@@ -8,7 +8,7 @@ import ufl
 
 from dolfinx_hybrid.adjoint.controls import Derivatives
 from dolfinx_hybrid.condensation.data import Data
-from dolfinx_hybrid.conditions.base import Graphs
+from dolfinx_hybrid.conditions.derivatives import Graphs
 from dolfinx_hybrid.gas.equations import GasEquations
 from dolfinx_hybrid.mesh.coefficients import lower_scalar
 from dolfinx_hybrid.transient.initial_gradient import InitialGradient, by_projected

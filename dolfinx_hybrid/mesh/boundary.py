@@ -42,12 +42,16 @@ class Facets:
         """[point, facet], of the quadrature rule."""
         return self.tables.facet_weights[:, None] * np.linalg.norm(self.area_vectors(), axis=-1)
 
+    def shares(self) -> np.ndarray:
+        """The `weights`, halved on interior facets so that each facet counts once."""
+        is_exterior = self.grid.is_exterior[self.grid.cell_facets[self.cells, self.sides]]
+        return self.weights() / np.where(is_exterior, 1, 2)
+
     @property
     def columns(self) -> np.ndarray:
         """[facet, multiplier], their numbers in the cell."""
-        return np.arange(self.tables.num_multipliers).reshape(self.tables.num_facets, -1)[
-            self.sides
-        ]
+        tables = self.tables
+        return np.arange(tables.num_multipliers).reshape(tables.num_facets, -1)[self.sides]
 
     def project(self, values: np.ndarray) -> np.ndarray:
         """[facet, multiplier], from values [point, facet].

@@ -14,7 +14,6 @@ from dolfinx_hybrid.kernels.graph import Graph, Node, evaluate, in_order
 from dolfinx_hybrid.kernels.lowering import Lowering, as_expression
 from dolfinx_hybrid.mesh.grid import Grid
 from dolfinx_hybrid.mesh.sizes import CellSize, cell_size
-from dolfinx_hybrid.spaces import is_cellwise
 
 _CELLS_AT_ONCE = 1 << 15  # bounds the temporaries, and keeps them in the CPU's cache
 
@@ -22,6 +21,19 @@ _CELLS_AT_ONCE = 1 << 15  # bounds the temporaries, and keeps them in the CPU's 
 def lower_scalar(value: Any, name: str) -> Node:
     """The graph of a scalar datum."""
     return Lowering(Graph())(as_expression(value, (), name))[0]
+
+
+def is_cellwise(value: object) -> bool:
+    """Whether it is a Function that stores each of its components once a cell."""
+    if not isinstance(value, fem.Function):
+        return False
+    element = value.ufl_element()
+    return (
+        not (element.is_quadrature or element.is_mixed or element.is_symmetric)
+        and element.embedded_superdegree == 0
+        and element.pullback == ufl.identity_pullback
+        and value.function_space.dofmap.list.shape[1] == 1
+    )
 
 
 class Coefficients:

@@ -15,7 +15,7 @@ def lasting_communicator(comm: MPI.Comm) -> MPI.Comm:
     """A communicator of the same ranks that outlives every mesh. Collective.
 
     petsc4py puts off destroying a dropped parallel object until all ranks can do it together. On
-    one communicator to a mesh, that garbage would be stranded, and would use up MPI's supply.
+    one communicator to a mesh, that garbage would never be collected, and MPI would run out.
     """
     same = (MPI.IDENT, MPI.CONGRUENT)
     for known in (MPI.COMM_WORLD, MPI.COMM_SELF, *_communicators):

@@ -9,9 +9,8 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 
 from dolfinx_hybrid.kernels.compiler import Compiler
+from dolfinx_hybrid.mesh.batches import batches
 from dolfinx_hybrid.mesh.geometry import determinants, jacobians_from_nodes
-
-_VALUES_AT_ONCE = 1 << 14  # cells times points; keeps the temporaries in the CPU's cache
 
 
 def count_owned_cells(mesh: Mesh) -> int:
@@ -67,7 +66,7 @@ def _combine(element: Any, points: np.ndarray, rows: np.ndarray, dofs: np.ndarra
     table = element.tabulate(0, points)[0]
     basis = table.transpose(0, 2, 1).reshape(-1, table.shape[1])
     values = np.empty((len(dofs), len(basis), rows.shape[1]))
-    for cells in _batches(len(dofs), len(points)):
+    for cells in batches(len(dofs), len(points)):
         coefficients = rows.take(dofs[cells], axis=0)
         if rows.shape[1] == 1:
             np.matmul(coefficients[..., 0], basis.T, out=values[cells, :, 0])
@@ -81,13 +80,8 @@ def _push_forward(mesh: Mesh, points: np.ndarray, reference: np.ndarray) -> np.n
     element, geometry = coordinate_element(mesh), mesh.geometry
     nodes = geometry.dofmaps[0][: len(reference)]
     values = np.empty((len(nodes), len(points), geometry.dim))
-    for cells in _batches(len(nodes), len(points)):
+    for cells in batches(len(nodes), len(points)):
         x = geometry.x.take(nodes[cells], axis=0)[..., : geometry.dim]
         J = jacobians_from_nodes(element, x, points)
         values[cells] = np.einsum("cqka,cqa->cqk", J, reference[cells] / determinants(J)[..., None])
     return values
-
-
-def _batches(num_cells: int, num_points: int) -> list[slice]:
-    size = max(_VALUES_AT_ONCE // num_points, 1)
-    return [slice(start, start + size) for start in range(0, num_cells, size)]

@@ -19,6 +19,12 @@ from dolfinx_hybrid.mesh.coefficients import Coefficients, lower_scalar
 from dolfinx_hybrid.mesh.grid import Grid
 
 
+def halfway_points(tables: Tables) -> np.ndarray:
+    """Between the reference cell's centre and each of its corners."""
+    corners = basix.geometry(tables.cell)
+    return (corners + corners.mean(axis=0)) / 2
+
+
 class Thickness:
     """Construction and `read` are collective.
 
@@ -29,7 +35,7 @@ class Thickness:
     Attributes:
         value: As UFL.
         in_G: What the flux is divided by: `value`, or a DG0 Function that `read` keeps up to date.
-        halfway: Evaluates `value` halfway between a cell's centre and each corner, if that is so.
+        halfway: Evaluates `value` at `halfway_points`, from which that Function is made; else None.
     """
 
     def __init__(self, grid: Grid, tables: Tables, compiler: Compiler, value: Any) -> None:
@@ -41,9 +47,7 @@ class Thickness:
         self._at_points = Coefficients(grid, roots, tables.points, compiler, "thickness")
         self.halfway: Coefficients | None = None
         if tables.num_pressures == 1 and np.ndim(self._at_points(grid.cells[:0])[0]) == 2:
-            corners = basix.geometry(tables.cell)
-            points = (corners + corners.mean(axis=0)) / 2
-            self.halfway = Coefficients(grid, roots, points, compiler, "thickness")
+            self.halfway = Coefficients(grid, roots, halfway_points(tables), compiler, "thickness")
             self.in_G = fem.Function(fem.functionspace(grid.mesh, ("DG", 0)))
 
     def resistance(self, G: Any) -> Callable[[Any, Any], Any]:
@@ -66,6 +70,13 @@ class Thickness:
                 dofs = self.in_G.function_space.dofmap.list[grid.cells, 0]
                 self.in_G.x.array[dofs] = t.min(axis=0) + t.max(axis=0) - t.mean(axis=0)
         return values
+
+    def slopes(self) -> np.ndarray:
+        """[point, cell], of `in_G` by the values of `halfway`. Equal extremes share theirs."""
+        assert self.halfway
+        (t,) = self.halfway(self._grid.cells)
+        ends = [np.abs(t - end) <= 1e-14 * end for end in (t.min(axis=0), t.max(axis=0))]
+        return np.sum([end / end.sum(axis=0) for end in ends], axis=0) - 1 / len(t)
 
     def _require_positive(self, values: Any) -> None:
         is_bad = ~np.atleast_2d((values > 0) & (values < np.inf))

@@ -11,12 +11,11 @@ import numpy as np
 import ufl
 from dolfinx import fem, la
 
-from dolfinx_hybrid.conditions import PressureBC
+from dolfinx_hybrid.conditions.base import Condition, Context, Place
 from dolfinx_hybrid.errors import ConvergenceError, on_all_ranks
 from dolfinx_hybrid.kernels.calling import call_law
 from dolfinx_hybrid.kernels.compiler import Compiler
 from dolfinx_hybrid.kernels.tables import flux_element
-from dolfinx_hybrid.mesh.boundary import Facets, FacetValue
 from dolfinx_hybrid.mesh.coefficients import Coefficients, lower_scalar, require_finite
 from dolfinx_hybrid.mesh.exchange import reduced
 from dolfinx_hybrid.nonconforming.cells import CellLaw, compile_at
@@ -40,8 +39,7 @@ class Equation:
         compiler: Compiler,
         R: Callable[[Any], Any] | None,
         f: Any,
-        bcs: Sequence[Any],
-        tags: np.ndarray,
+        bcs: Sequence[tuple[Condition, Place]],
     ) -> None:
         self._law, self._grid, tables = law, law.grid, law.tables
         grid, mesh, element = law.grid, law.grid.mesh, mean_element(tables.cell)
@@ -64,11 +62,9 @@ class Equation:
         self._storage = compile_at(grid, compiler, both, (2,), tables.points, "R")
         source = lower_scalar(0.0 if f is None else f, "f")
         self._f = Coefficients(grid, [source], tables.points, compiler, "f")
-        self._conditions = []
-        for index, bc in enumerate(bcs):
-            facets = Facets(grid, tables, np.flatnonzero(tags == index))
-            value = FacetValue(facets, bc.value, compiler, f"The value of bcs[{index}]")
-            self._conditions.append((isinstance(bc, PressureBC), value))
+        unused: Any = None  # these conditions only prescribe
+        context = Context(grid, tables, compiler, law=unused, kernel=unused, thickness=None)
+        self._terms = [(place.facets, bc.term(place, context)) for bc, place in bcs]
         self.outflows = np.zeros((grid.num_cells, tables.num_facets))
         self.error = np.inf
         self._residual: np.ndarray | None = None
@@ -91,12 +87,12 @@ class Equation:
             (f,) = self._f(law.cells)
             require_finite(grid, f, law.cells, "f")
             loads[:, -1] = (law.weights.T * f).sum(axis=0)
-            for is_pressure, value in self._conditions:
-                sides = value.facets.cells, value.facets.sides
-                if is_pressure:
-                    given[sides], counts[sides] = value.means()[:, 0], 1
-                else:
-                    loads[sides] = -value.integrals()[:, 0]
+        for facets, term in self._terms:
+            values, sides = term.read(), (facets.cells, facets.sides)
+            if values.pressure is None:
+                loads[sides] = -values.outflow[:, 0]
+            else:
+                given[sides], counts[sides] = values.pressure[:, 0], 1
         self._loads, counts = loads, self._summed(self._dofs, counts)
         self._is_fixed = counts > 0
         return self._is_fixed, (self._summed(self._dofs, given) / np.maximum(counts, 1))[counts > 0]

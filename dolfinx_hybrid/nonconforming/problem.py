@@ -14,10 +14,9 @@ from dolfinx.mesh import Mesh
 from dolfinx_hybrid.condensation.numbering import Numbering
 from dolfinx_hybrid.condensation.pieces import Pieces
 from dolfinx_hybrid.condensation.sparse import Sparse
-from dolfinx_hybrid.conditions import Condition, FluxBC, PressureBC
-from dolfinx_hybrid.errors import ConvergenceError
+from dolfinx_hybrid.conditions import Condition
+from dolfinx_hybrid.errors import ConvergenceError, check_rtol
 from dolfinx_hybrid.kernels.compiler import Compiler
-from dolfinx_hybrid.kernels.tables import Tables
 from dolfinx_hybrid.mesh.exchange import reduced
 from dolfinx_hybrid.mesh.grid import Grid
 from dolfinx_hybrid.nonconforming.cells import CellLaw, compile_at
@@ -96,8 +95,7 @@ class NonconformingProblem:
     ) -> None:
         if degree != 1:
             raise ValueError("NonconformingProblem needs degree=1. Use HybridProblem.")
-        if not (isinstance(rtol, float | np.floating) and 0 < rtol < 1):
-            raise ValueError(f"rtol must be a number between 0 and 1, not {rtol!r}.")
+        check_rtol(rtol)
         bcs = [bcs] if isinstance(bcs, Condition) else list(bcs)
         self._grid = grid = Grid(mesh)
         cell, order = mesh.topology.cell_name(), mesh.geometry.cmaps[0].degree
@@ -107,12 +105,12 @@ class NonconformingProblem:
                 f"cells of degree {order}. Use HybridProblem and reconstruct_pressure()."
             )
         for bc in bcs:
-            if isinstance(bc, Condition) and type(bc) not in (PressureBC, FluxBC):
+            if isinstance(bc, Condition) and not bc.only_prescribes:
                 kind = type(bc).__name__
                 raise ValueError(f"NonconformingProblem takes no {kind}. Use HybridProblem.")
         self._compiler = compiler = Compiler(grid.comm, jit_options)
-        tables = Tables(mesh.ufl_domain().ufl_coordinate_element(), 2)
-        numbering = Numbering(grid, tables, bcs, with_cells=False)
+        self._law = CellLaw(grid, compiler, G, quadrature_degree)
+        numbering = Numbering(grid, self._law.tables, bcs, with_cells=False)
         if R is None and Pieces(grid, numbering, Sparse(compiler)).is_enclosed.any():
             raise ValueError(
                 "Without R, NonconformingProblem needs a PressureBC on each piece of the domain. "
@@ -120,8 +118,8 @@ class NonconformingProblem:
             )
         self._options = Options(petsc_options_prefix, petsc_options)
         self._options.set_defaults(_DEFAULTS | ({} if self._options.chosen("pc_type") else _DIRECT))
-        self._law = CellLaw(grid, compiler, G, quadrature_degree)
-        self._equation = Equation(self._law, compiler, R, f, bcs, numbering.tags)
+        placed = [(bc, numbering.place(index)) for index, bc in enumerate(bcs)]
+        self._equation = Equation(self._law, compiler, R, f, placed)
         self._rtol, self._spaces = rtol, Spaces(mesh)
 
     def solve(self, initial_pressure: Any = None) -> NonconformingSolution:
@@ -158,7 +156,7 @@ class NonconformingProblem:
     def _run_newton(self, start: np.ndarray) -> int:
         """Leave the equation at its solution, and count the steps."""
         equation, rtol, reasons = self._equation, self._rtol, PETSc.SNES.ConvergedReason
-        idle: list[bool] = []
+        stalled: list[bool] = []
 
         def function(snes: PETSc.SNES, x: PETSc.Vec, residual: PETSc.Vec) -> None:
             residual.array[:] = equation.residual(x.array_r)
@@ -172,8 +170,8 @@ class NonconformingProblem:
             if equation.error <= rtol:
                 return reasons.CONVERGED_FNORM_RELATIVE
             # With no flow, or on a huge level, psi runs out of digits before the residual is small.
-            idle.append(iteration > 0 and snes.getSolutionUpdate().norm() <= 1e-14 * norms[0])
-            return reasons.CONVERGED_SNORM_RELATIVE if all(idle[-2:]) else reasons.ITERATING
+            stalled.append(iteration > 0 and snes.getSolutionUpdate().norm() <= 1e-14 * norms[0])
+            return reasons.CONVERGED_SNORM_RELATIVE if all(stalled[-2:]) else reasons.ITERATING
 
         matrix, snes = equation.create_matrix(), PETSc.SNES().create(self._grid.comm)
         x, residual = matrix.createVecs()

@@ -74,7 +74,7 @@ def solve_cells(
         values, sizes = law.drops(law.velocities(at, cells), cells)
         return values - drops[cells], sizes
 
-    # Newton's method would approach rest for ever.
+    # Where rest is the solution, Newton's method may only converge linearly to it.
     outflows[~defect(np.zeros_like(start), cells)[0].any(axis=1)] = 0
     residual, sizes = defect(outflows, cells)
     for _ in range(_MAX_STEPS):

@@ -8,9 +8,8 @@ from dolfinx_hybrid.condensation.data import Data, DataReader
 from dolfinx_hybrid.condensation.discretisation import Discretisation
 from dolfinx_hybrid.kernels.tables import Tables
 from dolfinx_hybrid.mesh.boundary import Facets, FacetValue
-from dolfinx_hybrid.mesh.coefficients import Coefficients
+from dolfinx_hybrid.mesh.coefficients import Coefficients, is_cellwise
 from dolfinx_hybrid.mesh.geometry import quadrature_weights
-from dolfinx_hybrid.spaces import is_cellwise
 
 
 class DiscretisationError:

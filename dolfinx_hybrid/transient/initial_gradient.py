@@ -7,7 +7,7 @@ import numpy as np
 from dolfinx_hybrid.adjoint.controls import Derivatives
 from dolfinx_hybrid.adjoint.seed import Seed
 from dolfinx_hybrid.condensation.data import Data
-from dolfinx_hybrid.conditions.base import Graphs
+from dolfinx_hybrid.conditions.derivatives import Graphs
 from dolfinx_hybrid.kernels.graph import evaluate
 from dolfinx_hybrid.kernels.law import Law
 from dolfinx_hybrid.mesh.coefficients import lower_scalar

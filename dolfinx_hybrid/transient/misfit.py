@@ -7,12 +7,12 @@ import numpy as np
 import numpy.typing as npt
 from dolfinx import fem
 
+from dolfinx_hybrid.adjoint.arguments import split, warn_if_fixed
 from dolfinx_hybrid.adjoint.controls import Derivatives
 from dolfinx_hybrid.adjoint.forms import FormFunctional, Forms
 from dolfinx_hybrid.adjoint.inputs import Copies, Inputs
 from dolfinx_hybrid.adjoint.readings import AddToSeed, Readings
 from dolfinx_hybrid.adjoint.seed import Seed
-from dolfinx_hybrid.adjoint.steady import split, warn_if_fixed
 from dolfinx_hybrid.adjoint.tracing import Traced
 from dolfinx_hybrid.conditions import Condition
 from dolfinx_hybrid.transient.equations import Equations

@@ -7,11 +7,10 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_hybrid.adjoint.controls import as_controls
+from dolfinx_hybrid.adjoint.arguments import as_controls, as_rtol, check_use
 from dolfinx_hybrid.adjoint.equations import Adjoint
 from dolfinx_hybrid.adjoint.inputs import Copies, Inputs, data_in, name_of
 from dolfinx_hybrid.adjoint.schedule import Schedule
-from dolfinx_hybrid.adjoint.steady import as_rtol, check_use
 from dolfinx_hybrid.condensation.state import State
 from dolfinx_hybrid.errors import ConvergenceError
 from dolfinx_hybrid.events import timed

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dolfinx_hybrid.conditions.base import Context
-from dolfinx_hybrid.conditions.rate import Number
+from dolfinx_hybrid.conditions.number import Number
 from dolfinx_hybrid.conditions.well import anisotropy, head, radial
 from dolfinx_hybrid.conditions.well.perforations import Perforations, chosen
 from dolfinx_hybrid.conditions.well.radius import Calibration, calibrate

@@ -8,7 +8,7 @@ import numpy as np
 import numpy.typing as npt
 
 from dolfinx_hybrid.conditions import base
-from dolfinx_hybrid.conditions.rate import Number
+from dolfinx_hybrid.conditions.number import Number
 from dolfinx_hybrid.conditions.well.control import Controls
 from dolfinx_hybrid.conditions.well.perforations import as_path, perforate
 from dolfinx_hybrid.conditions.well.term import Wells

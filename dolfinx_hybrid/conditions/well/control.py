@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from dolfinx_hybrid.conditions import base
-from dolfinx_hybrid.conditions.rate import Number
+from dolfinx_hybrid.conditions.number import Number
 from dolfinx_hybrid.errors import on_all_ranks
 from dolfinx_hybrid.kernels.kernel import Point
 

@@ -10,7 +10,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from dolfinx_hybrid.conditions import base
-from dolfinx_hybrid.conditions.rate import Number
+from dolfinx_hybrid.conditions.number import Number
 from dolfinx_hybrid.conditions.well import head, radial
 from dolfinx_hybrid.conditions.well.bores import Bores, Shape
 from dolfinx_hybrid.conditions.well.by_law import ByLaw

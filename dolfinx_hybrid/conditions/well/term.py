@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dolfinx_hybrid.conditions import base
-from dolfinx_hybrid.conditions.rate import Number
+from dolfinx_hybrid.conditions.number import Number
 from dolfinx_hybrid.conditions.well import head, inflow, radial
 from dolfinx_hybrid.conditions.well.bores import BoreReader, Bores
 from dolfinx_hybrid.conditions.well.cells import PerforatedCells
