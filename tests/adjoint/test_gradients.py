@@ -9,6 +9,7 @@ from dolfinx import fem, mesh
 from gradient_checks import RTOL, bumps, check_problem, constants, field
 
 import dolfinx_hybrid as dh
+from dolfinx_hybrid.kernels.kernel import MAX_LANES, Kernel
 
 GAUGES = [(0.31, 0.42), (0.5, 0.5), (0.83, 0.17)]
 
@@ -32,6 +33,24 @@ def test_the_forchheimer_column_has_its_closed_forms():
     found = problem.gradient(lambda s: s.pressure_at([0.25, 0.6])[0], [a, b, drop])
     assert found == pytest.approx([0, 0, 0.75], abs=1e-8)
     assert type(found[0]) is float
+
+
+def test_more_cells_than_one_batch_holds(monkeypatch):
+    """The kernel writes whole SIMD vectors, also in the last batch."""
+    derivatives = Kernel.local_derivatives
+
+    def checked(self, cells, *rest):
+        assert len(cells.nodes) % MAX_LANES == 0
+        return derivatives(self, cells, *rest)
+
+    monkeypatch.setattr(Kernel, "local_derivatives", checked)
+    msh = unit_mesh(n=24)
+    a, b = constants(msh, 2, 3)
+    inlet, outlet = ends(msh, 5.0)
+    problem = dh.HybridProblem(msh, dh.laws.forchheimer(a, b), bcs=[inlet, outlet], degree=2)
+    problem.solve()
+    (by_a,) = problem.gradient(lambda solution: solution.outflow(outlet), [a])
+    assert by_a == pytest.approx(-1 / 8)  # 2 u + 3 u^2 = 5 gives u = 1
 
 
 def test_the_derivative_by_each_cell_of_a_column_is_its_share_of_the_length():
