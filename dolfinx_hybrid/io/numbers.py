@@ -10,7 +10,7 @@ import numpy as np
 
 from dolfinx_hybrid.errors import on_all_ranks
 from dolfinx_hybrid.io import eclipse
-from dolfinx_hybrid.io.text import decode
+from dolfinx_hybrid.io.text import decode, warn_of_open_line
 
 # Not the # of a spreadsheet's #N/A or #DIV/0!, which stands where a number should be.
 _COMMENT = re.compile(r"(?:#(?!N/A|[A-Z/0]+[!?])|[!%]|--(?![\d.])).*")
@@ -61,9 +61,13 @@ def _read(path: Path, shape: tuple[int, ...], keyword: str | None) -> np.ndarray
     if keyword is not None or eclipse.has_keywords(_drop_comments(text)):
         keyword, text = eclipse.extract(text, keyword, name)
         name = f"{name}, {keyword}"
+    last_line = text[text.rfind("\n") + 1 :]
     # Values that a deck includes under its keyword may end with Eclipse's slash.
     text = _drop_comments(_QUOTED.sub(r" \1 ", text)).rstrip().removesuffix("/")
-    return _parse(text, shape, name)
+    values = _parse(text, shape, name)
+    if keyword is None and re.match(r"[\d.]", last_line[-1:]) and not _COMMENT.search(last_line):
+        warn_of_open_line(path)
+    return values
 
 
 def _drop_comments(text: str) -> str:

@@ -1,6 +1,10 @@
 """Text as editors and spreadsheets save it."""
 
 import codecs
+import logging
+from pathlib import Path
+
+logger = logging.getLogger("dolfinx_hybrid")
 
 
 def to_utf8(data: bytes) -> bytes:
@@ -29,3 +33,11 @@ def decode(data: bytes) -> str:
     # Joined files hold several byte-order marks, and DOS ends a file with Ctrl-Z.
     text = text.replace("\ufeff", "").replace("\x1a", "")
     return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def warn_of_open_line(path: Path) -> None:
+    """For data that stop in mid-line: with no end mark, a cut number looks like a whole one."""
+    logger.warning(
+        "%s: its last line has no line end. Check that it is not cut short, and then add one.",
+        path.name,
+    )

@@ -195,7 +195,7 @@ POR
 
 def test_abaqus_assembly(shared_path, caplog):
     write_text(
-        shared_path / "nodes.inc", "*Node\n1, 0.\n2, 1., 0.\n3,, 1.\n4, 1, 1\n5, 0, 2\n6, 1, 2"
+        shared_path / "nodes.inc", "*Node\n1, 0.\n2, 1., 0.\n3,, 1.\n4, 1, 1\n5, 0, 2\n6, 1, 2\n"
     )
     data = read_mesh(write_text(shared_path / "a.inp", ASSEMBLY), COMM)
     assert set(data.physical_groups) == {"Clay", "Coarse sand", "Inlet", "Outlet"}

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from dolfinx_hybrid.io.formats.cells import Block
-from dolfinx_hybrid.io.formats.records import DamagedError, FormatError, MeshFile, split_by_tag
+from dolfinx_hybrid.io.formats.records import FormatError, MeshFile, split_by_tag
 from dolfinx_hybrid.io.formats.streams import Stream, parse_numbers
 from dolfinx_hybrid.io.text import decode
 
@@ -37,11 +37,11 @@ def read(path: Path) -> MeshFile:
     """Read the vertices and the elements, whose references are the tags."""
     data = path.read_bytes()
     is_binary = data[:4] in (b"\1\0\0\0", b"\0\0\0\1")
-    file, dim = MeshFile(np.empty((0, 3)), []), 3
+    file, dim, has_end = MeshFile(np.empty((0, 3)), []), 3, False
     for keyword, stream, integer, real in _split_binary(data) if is_binary else _split_text(data):
-        if keyword == "no end":
-            file.warnings.append("it has no End. Check that it is not cut short.")
-        elif keyword == "dimension":
+        if has_end := keyword == "end":
+            break
+        if keyword == "dimension":
             (dim,) = stream.take_integers(1, "i4")
         elif keyword == "vertices":
             (count,) = stream.take_integers(1, integer)
@@ -54,6 +54,8 @@ def read(path: Path) -> MeshFile:
             if references.any():
                 file.groups += split_by_tag(block.dim, block.vertices, references.ravel())
         stream.check_end()
+    if not has_end:  # FreeFEM and others leave it out
+        file.warnings.append("it has no End. Check that it is not cut short.")
     return file
 
 
@@ -68,15 +70,11 @@ def _split_text(data: bytes) -> Iterator[_Section]:
     for word, body in zip(parts[::2], parts[1::2], strict=True):
         keyword = _SPELLINGS.get(word.lower(), word.lower())
         if keyword == "end":
-            return
-        if keyword in _KEYWORDS.values():
+            yield keyword, Stream(b"", word), "i8", "f8"
+        elif keyword in _KEYWORDS.values():
             yield keyword, Stream(parse_numbers(body, word), word), "i8", "f8"
         elif re.fullmatch(r"(triangles|quadrilaterals|tetrahedra|hexahedra)[pq]\d.*", keyword):
             raise FormatError(f"it has {word}. Remesh at first or second order.")
-    # FreeFEM and others leave out End, so only a last line that is not ended shows a cut.
-    if not text[-1].isspace():
-        raise DamagedError("it is cut short, as it has no End")
-    yield "no end", Stream(b"", ""), "", ""
 
 
 def _split_binary(data: bytes) -> Iterator[_Section]:
@@ -89,3 +87,4 @@ def _split_binary(data: bytes) -> Iterator[_Section]:
         body = stream.take_bytes(end - stream.position)
         if keyword:
             yield keyword, Stream(body, keyword.capitalize(), 0, order), integer, real
+    yield keyword, Stream(b"", "End"), integer, real

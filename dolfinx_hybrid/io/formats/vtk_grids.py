@@ -42,6 +42,11 @@ def build_grid(
         check_count(f"values of {name!r}", len(values), len(types))
 
     file = MeshFile(points, [], arrays={name: [] for name in arrays})
+    if count := np.count_nonzero(widths[types == _EMPTY]):
+        file.warnings.append(
+            f"{count} cells are left out, as their type is 0 though they have nodes. Unless that "
+            "is meant, copy or export it again."
+        )
     for code in np.unique(types[types != _EMPTY]).tolist():
         for width in np.unique(widths[types == code]).tolist():
             cells = np.flatnonzero((types == code) & (widths == width))
@@ -99,6 +104,7 @@ def join_pieces(pieces: list[MeshFile]) -> MeshFile:
     }
     bulk_nodes = pieces[0].bulk_nodes if len(pieces) == 1 else None
     file = replace(pieces[0], points=points, blocks=blocks, arrays=arrays, bulk_nodes=bulk_nodes)
+    file.warnings = [warning for piece in pieces for warning in piece.warnings]
 
     numbers = [piece.mesh_nodes for piece in pieces if piece.mesh_nodes is not None]
     if len(numbers) == len(pieces):

@@ -10,7 +10,7 @@ import numpy as np
 from dolfinx_hybrid.io.formats.records import DamagedError, FormatError, MeshFile, check_count
 from dolfinx_hybrid.io.formats.streams import Stream, parse_numbers, split_records
 from dolfinx_hybrid.io.formats.vtk_grids import build_grid, join_pieces
-from dolfinx_hybrid.io.text import decode, to_utf8
+from dolfinx_hybrid.io.text import decode, to_utf8, warn_of_open_line
 
 _TYPES = {"char": "i1", "short": "i2", "int": "i4", "long": "i8", "float": "f4", "double": "f8"}
 _TYPES |= {f"unsigned_{name}": f"u{code[1]}" for name, code in _TYPES.items() if code[0] == "i"}
@@ -32,6 +32,8 @@ class _Reader:
 
     def __init__(self, data: bytes, position: int, is_binary: bool) -> None:
         self.data, self.position, self.is_binary = data, position, is_binary
+        self.has_line_ends = False  # after binary arrays, which not every writer puts
+        self.short_arrays: list[str] = []
 
     def take_words(self) -> list[str]:
         """The next line that is not blank, past any METADATA."""
@@ -56,6 +58,11 @@ class _Reader:
         if self.is_binary:
             stream = Stream(self.data, where, self.position, ">")
             values, self.position = stream.take(count, dtype), stream.position
+            if self.data.startswith(b"\n", self.position):
+                self.has_line_ends = True
+            elif self.data.endswith(b"\n", 0, self.position) and np.any(values[-1:] != ord("\n")):
+                # An array that is one byte short takes its line end for data.
+                self.short_arrays.append(where)
             return values
         # The name of the next array in a FIELD may start with a digit, so count the words.
         word = _WORD_AT_LINE_START.search(self.data, self.position - 1)
@@ -63,9 +70,8 @@ class _Reader:
         words = text.split(None, count) if count >= 0 else []
         rest = words[count] if len(words) > count >= 0 else b""
         self.position += len(text) - len(rest)
-        values = Stream(parse_numbers(text[: len(text) - len(rest)], where), where).take(
-            count, dtype
-        )
+        numbers = parse_numbers(text[: len(text) - len(rest)], where)
+        values = Stream(numbers, where).take(count, dtype)
         return values.astype(dtype) if dtype.kind == "f" else values
 
     def take_cells(self, words: list[str]) -> tuple[np.ndarray, np.ndarray]:
@@ -78,9 +84,8 @@ class _Reader:
         runs = list(split_records(values, where, lambda head: (1 + head[0], [0])))
         widths = np.concatenate([values[:0], *(rows[:, 0] for rows in runs)])
         check_count("cells", len(widths), count)
-        return np.concatenate(
-            [values[:0], *(rows[:, 1:].ravel() for rows in runs)]
-        ), widths.cumsum()
+        nodes = np.concatenate([values[:0], *(rows[:, 1:].ravel() for rows in runs)])
+        return nodes, widths.cumsum()
 
 
 def read(path: Path) -> MeshFile:
@@ -129,6 +134,13 @@ def read(path: Path) -> MeshFile:
     for name, pair in arrays["FIELD"].items():
         if pair.dtype.kind == "i" and len(pair) == 2:
             file.names[name] = (int(pair[1]), int(pair[0]))
+    if reader.has_line_ends:
+        file.warnings += [
+            f"{where} seems to have lost a byte, which garbles its values. Copy or export it again."
+            for where in reader.short_arrays
+        ]
+    if not reader.is_binary and not data[-1:].isspace():
+        warn_of_open_line(path)
     return join_pieces([file])
 
 

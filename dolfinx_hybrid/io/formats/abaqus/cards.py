@@ -10,13 +10,15 @@ from scipy.spatial.transform import Rotation
 from dolfinx_hybrid.io.formats.markup import find_companion
 from dolfinx_hybrid.io.formats.records import DamagedError, FormatError
 from dolfinx_hybrid.io.formats.streams import parse_numbers
-from dolfinx_hybrid.io.text import decode
+from dolfinx_hybrid.io.text import decode, warn_of_open_line
 
 # These make or move nodes and elements.
 _GENERATORS = ("NGEN", "NFILL", "NCOPY", "NMAP", "ELGEN", "ELCOPY", "SYSTEM", "IMPORT")
 _INCLUDE = re.compile(r"^\*[ \t]*INCLUDE[ \t]*,.*?=(.*)", re.IGNORECASE | re.MULTILINE)
 # A keyword line that ends in a comma goes on, if the next line holds an option.
 _KEYWORD = re.compile(r"^\*((?:.*,[ \t]*\n(?=[^*\n]*=))*.*)", re.MULTILINE)
+# A last line that needs no line end: blank, a comment, or the end of a block.
+_WHOLE_LINE = re.compile(r"\s*(\Z|\*\*|\*\s*END)", re.IGNORECASE)
 
 
 class Card(NamedTuple):
@@ -69,6 +71,8 @@ def read_instances(path: Path) -> dict[str, Instance]:
             )
         if keyword in ("NODE", "ELEMENT") and "INPUT" in options:
             data = _read_text(find_companion(path, options["INPUT"]), ())
+        if keyword in ("PART", "INSTANCE", "ASSEMBLY") and cards is not model:
+            raise DamagedError(f"an *END PART or *END INSTANCE is missing before a *{keyword}")
         if keyword == "PART":
             cards = definitions[options["NAME"].upper()] = []
         elif keyword == "INSTANCE":
@@ -82,6 +86,9 @@ def read_instances(path: Path) -> dict[str, Instance]:
             cards.append(Card(keyword, options, data))
     if cards is not model:
         raise DamagedError("it is cut short, within a *PART or an *INSTANCE")
+    keywords = {card.keyword for card in model}
+    if "ASSEMBLY" in keywords and "ENDASSEMBLY" not in keywords:
+        raise DamagedError("it is cut short, within its *ASSEMBLY")
     instances = instances or {name: Instance(cards) for name, cards in definitions.items()}
     return instances | {"": Instance(model)}
 
@@ -90,9 +97,10 @@ def _read_text(path: Path, parents: tuple[Path, ...]) -> str:
     """The text without comments, and with the files that it includes."""
     if path.resolve() in parents:
         raise DamagedError(f"{path.name} includes itself")
-    text = re.sub(
-        r"\n[ \t]*\*(\*.*)?", lambda m: "" if m[1] else "\n*", "\n" + decode(path.read_bytes())
-    )
+    text = "\n" + decode(path.read_bytes())
+    if not _WHOLE_LINE.match(text, text.rfind("\n")):
+        warn_of_open_line(path)
+    text = re.sub(r"\n[ \t]*\*(\*.*)?", lambda m: "" if m[1] else "\n*", text)
 
     def include(match: re.Match[str]) -> str:
         return _read_text(
