@@ -8,20 +8,22 @@ from pathlib import Path
 
 import numpy as np
 from dolfinx.io.gmsh import PhysicalGroup
-from scipy.spatial import KDTree
 
-from dolfinx_hybrid.io.formats import choose_reader, dolfin_xml, naming
+from dolfinx_hybrid.io.facet_files import make_one_group, match_nodes
+from dolfinx_hybrid.io.formats import choose_reader, dolfin_xml, name_in_errors
 from dolfinx_hybrid.io.formats.cells import Block, describe_unsupported
 from dolfinx_hybrid.io.formats.records import DamagedError, Group, MeshFile
-from dolfinx_hybrid.io.groups import Names, drop_overlaps, list_arrays, read_groups, read_node_sets
+from dolfinx_hybrid.io.groups import (
+    STRAY_GROUP,
+    Names,
+    drop_overlaps,
+    list_arrays,
+    read_groups,
+    read_node_sets,
+)
 from dolfinx_hybrid.mesh import arrays
 
 logger = logging.getLogger("dolfinx_hybrid")
-
-STRAY_GROUP = (
-    "%s: group %s is left out, as some of its elements are not part of any cell. "
-    "In Gmsh, embed it in the domain, and put the whole domain in physical groups."
-)
 
 
 @dataclass
@@ -65,9 +67,9 @@ def read_content(path: Path, facet_paths: Sequence[Path], tag_arrays: Sequence[s
         facets, found = others[other], tagged[other]
         names |= facets.names
         if not found:
-            found = _make_one_group(facets, other, block.dim, groups)
+            found = make_one_group(facets, other, block.dim, groups)
             names[other.stem] = (found[0].dim, found[0].tag)
-        nodes = _match_nodes(facets, file, cells, f"{other} and {path}")
+        nodes = match_nodes(facets, file, cells, f"{other} and {path}")
         groups += [group._replace(vertices=nodes[group.vertices]) for group in found]
     if file.node_sets:
         boundary = arrays.find_boundary_facets(block.cell_type, cells)
@@ -100,7 +102,7 @@ def _load(path: Path, functions: list[Path]) -> MeshFile:
     reader = choose_reader(path)
     if functions and reader is not dolfin_xml:
         raise ValueError(f"{functions[0]} can only tag the .xml mesh that it was written for.")
-    with naming(path):
+    with name_in_errors(path):
         if path.is_file() and not path.stat().st_size:
             raise DamagedError("it is empty")
         file = dolfin_xml.read(path, functions) if functions else reader.read(path)
@@ -144,46 +146,6 @@ def _count_vertices(cells: Block, dim: int) -> int:
     if dim > cells.dim:
         return 0
     return dim + 1 if cells.shape in ("triangle", "tetra") else 2**dim
-
-
-def _match_nodes(facets: MeshFile, file: MeshFile, cells: np.ndarray, both: str) -> np.ndarray:
-    """For each node of a file of facets, its index in the mesh's file."""
-    # Either file may have lost its z column.
-    width = min(facets.points.shape[1], file.points.shape[1])
-    if not np.ptp(file.points[:, 2:], axis=0).any():
-        width = 2
-    own, points = facets.points[:, :width], file.points[:, :width]
-    tolerance = arrays.estimate_round_off(points.astype(min(own.dtype, points.dtype)), cells)
-    used = np.unique(cells)
-    # Numbers come first, as they tell coincident nodes apart.
-    for nodes in (facets.bulk_nodes, np.arange(len(own))):
-        if (
-            nodes is not None
-            and len(nodes) == len(own)
-            and np.all((nodes >= 0) & (nodes < len(points)))
-            and np.all(np.abs(own - points[nodes]) <= tolerance)
-            and (nodes is facets.bulk_nodes or np.array_equal(own, points))
-            and all(np.isin(nodes[block.vertices], used).any() for block in facets.blocks)
-        ):
-            return nodes
-    distances, nearest = KDTree(points[used]).query(own)
-    for block in facets.blocks:
-        if len(far := block.vertices[distances[block.vertices] > tolerance]):
-            raise ValueError(
-                f"{both} have different nodes: the mesh has none at {own[far[0]].tolist()}. "
-                "Export both from the same mesh."
-            )
-    return used[nearest]
-
-
-def _make_one_group(facets: MeshFile, path: Path, tdim: int, groups: list[Group]) -> list[Group]:
-    """All the facets in a file, under the next free tag."""
-    blocks = [block for block in facets.blocks if block.dim < tdim and len(block.nodes)]
-    if not blocks:
-        raise ValueError(f"{path} has no facets. Pass the file of the boundary as `facet_path`.")
-    dim = max(block.dim for block in blocks)
-    tag = 1 + max((group.tag for group in groups if group.dim == dim), default=0)
-    return [Group(dim, tag, b.vertices) for b in blocks if b.dim == dim]
 
 
 def _merge_parts(groups: list[Group], path: Path) -> list[Group]:

@@ -7,12 +7,19 @@ from pathlib import Path
 import numpy as np
 from dolfinx.io.gmsh import PhysicalGroup
 
-from dolfinx_hybrid.io.formats.dolfinx_xdmf import LATER_TAGS
 from dolfinx_hybrid.io.formats.records import Group, MeshFile, split_by_tag
 from dolfinx_hybrid.mesh.arrays import number_rows
 
 logger = logging.getLogger("dolfinx_hybrid")
 
+LATER_TAGS = (
+    "%s: the tags %r are left out, as others of dimension %d come first. "
+    "To read them, name them as `tag_array`."
+)
+STRAY_GROUP = (
+    "%s: group %s is left out, as some of its elements are not part of any cell. "
+    "In Gmsh, embed it in the domain, and put the whole domain in physical groups."
+)
 # What meshio, Gmsh, the FEniCSx tutorial and OpenGeoSys call the tags.
 _TAG_ARRAYS = ("gmsh:physical", "CellEntityIds", "name_to_read", "MaterialIDs")
 # Arrays of indices start like this.

@@ -14,8 +14,10 @@ from dolfinx.io.gmsh import MeshData, PhysicalGroup
 from dolfinx.mesh import GhostMode, Mesh, MeshTags, meshtags, meshtags_from_entities
 
 from dolfinx_hybrid.errors import on_all_ranks
-from dolfinx_hybrid.io.contents import STRAY_GROUP, Content, read_content
-from dolfinx_hybrid.io.formats import choose_reader, dolfinx_xdmf, naming, xdmf
+from dolfinx_hybrid.io import dolfinx_xdmf
+from dolfinx_hybrid.io.contents import Content, read_content
+from dolfinx_hybrid.io.formats import choose_reader, name_in_errors, xdmf
+from dolfinx_hybrid.io.groups import STRAY_GROUP
 from dolfinx_hybrid.mesh.arrays import create_mesh
 
 logger = logging.getLogger("dolfinx_hybrid")
@@ -68,7 +70,7 @@ def read_mesh(
                 if not file.exists():
                     raise FileNotFoundError(f"There is no mesh file {file.absolute()}.")
             if choose_reader(path) is xdmf and not facet_paths:
-                with naming(path):
+                with name_in_errors(path):
                     layout = dolfinx_xdmf.read_layout(path, tag_arrays)
             if layout is None:
                 content = read_content(path, facet_paths, tag_arrays)

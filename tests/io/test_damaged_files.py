@@ -40,7 +40,10 @@ def test_abaqus_set_shows_a_lost_last_element(shared_path, caplog):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        (format_abaqus().replace(", 7, 6\n", ", 7\n").replace(", 8, 7\n", ", 8, 7, 6\n"), "4 nodes"),
+        (
+            format_abaqus().replace(", 7, 6\n", ", 7\n").replace(", 8, 7\n", ", 8, 7, 6\n"),
+            "4 nodes",
+        ),
         (f"*Part, name=a\n{format_abaqus()}*End Part\n*Assembly\n", r"within its \*ASSEMBLY"),
         (f"*Part, name=a\n{format_abaqus()}*Part, name=b\n*End Part\n", r"\*END PART"),
     ],
@@ -62,7 +65,9 @@ def test_abaqus_refusals(text, message, shared_path):
     ids=["hundreds", "reference point", "generated", "no line end"],
 )
 def test_sound_abaqus_gets_no_warning(text, shared_path, caplog):
-    assert volume(read_mesh(write_text(shared_path / "a.inp", text), COMM).mesh) == pytest.approx(12)
+    assert volume(read_mesh(write_text(shared_path / "a.inp", text), COMM).mesh) == pytest.approx(
+        12
+    )
     assert "lost" not in warnings(caplog)
     assert "cut short" not in warnings(caplog)
 

@@ -49,7 +49,7 @@ def choose_reader(path: Path) -> ModuleType:
 
 
 @contextmanager
-def naming(path: Path) -> Iterator[None]:
+def name_in_errors(path: Path) -> Iterator[None]:
     """Raise what goes wrong in a reader as a ValueError that names the file."""
     try:
         yield

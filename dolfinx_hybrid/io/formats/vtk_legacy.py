@@ -7,9 +7,10 @@ from urllib.parse import unquote
 
 import numpy as np
 
+from dolfinx_hybrid.io.formats.pieces import join_pieces
 from dolfinx_hybrid.io.formats.records import DamagedError, FormatError, MeshFile, check_count
 from dolfinx_hybrid.io.formats.streams import Stream, parse_numbers, split_records
-from dolfinx_hybrid.io.formats.vtk_grids import build_grid, join_pieces
+from dolfinx_hybrid.io.formats.vtk_grids import build_grid
 from dolfinx_hybrid.io.text import decode, to_utf8, warn_of_open_line
 
 _TYPES = {"char": "i1", "short": "i2", "int": "i4", "long": "i8", "float": "f4", "double": "f8"}

@@ -12,9 +12,10 @@ import numpy as np
 
 from dolfinx_hybrid.io.extras import require
 from dolfinx_hybrid.io.formats.markup import find_child, find_companion, parse_xml
+from dolfinx_hybrid.io.formats.pieces import join_pieces
 from dolfinx_hybrid.io.formats.records import DamagedError, FormatError, MeshFile, check_count
 from dolfinx_hybrid.io.formats.streams import Stream, as_integers, parse_numbers
-from dolfinx_hybrid.io.formats.vtk_grids import build_grid, join_pieces
+from dolfinx_hybrid.io.formats.vtk_grids import build_grid
 
 _APPENDED = re.compile(rb"(<AppendedData[^>]*>)\s*_")
 _NUMERIC = re.compile(r"U?Int(8|16|32|64)|Float(32|64)")

@@ -10,9 +10,9 @@ import numpy as np
 from dolfinx_hybrid.io.extras import require
 from dolfinx_hybrid.io.formats.cells import Block, describe_unsupported
 from dolfinx_hybrid.io.formats.markup import find_child, find_companion, parse_xml
+from dolfinx_hybrid.io.formats.pieces import join_pieces
 from dolfinx_hybrid.io.formats.records import DamagedError, FormatError, MeshFile, check_count
 from dolfinx_hybrid.io.formats.streams import as_integers, parse_numbers, split_records
-from dolfinx_hybrid.io.formats.vtk_grids import join_pieces
 
 # By the code in a mixed topology: the names, the shape and the number of nodes.
 _TYPES = {

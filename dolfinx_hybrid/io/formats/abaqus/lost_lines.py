@@ -27,7 +27,9 @@ def _find_gap(model: Model) -> str | None:
         if len(present) and 0 < len(run) - len(present) <= max(len(present) // 10, 1):
             missing = np.setdiff1d(np.arange(run.start, run.stop, run.step), present)
             example = qualify(name, missing[0])
-            return f"it lacks {len(missing)} of the elements {run[0]} to {run[-1]}, such as {example}"
+            return (
+                f"it lacks {len(missing)} of the elements {run[0]} to {run[-1]}, such as {example}"
+            )
     return None
 
 

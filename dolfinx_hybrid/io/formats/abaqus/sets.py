@@ -99,7 +99,10 @@ def read_sets(model: Model) -> MeshFile:
             key = qualify(instance, card.options[option]).upper()
             sets.add(key, members)
             if "INTERNAL" not in card.options and card.keyword != "NODE":
-                listed[option, key] = (qualify(prefix, card.options[option]), card.keyword == source)
+                listed[option, key] = (
+                    qualify(prefix, card.options[option]),
+                    card.keyword == source,
+                )
 
     parts = []
     for (option, key), (name, is_fallback) in listed.items():

@@ -30,6 +30,7 @@ _ORDERS = {"line3": [0, 2, 1], "hexahedron27": [*range(20), 26, 24, 23, 25, 21, 
 
 
 def parse_labels(text: str, card: Card) -> np.ndarray:
+    """The whole numbers in some of the card's lines."""
     where = f"*{card.keyword}"
     return as_integers(parse_numbers(text.replace(",", " "), where), where)
 

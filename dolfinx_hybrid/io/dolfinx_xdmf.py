@@ -13,14 +13,11 @@ from dolfinx.mesh import GhostMode, Mesh, MeshTags, cell_dim
 from dolfinx_hybrid.io.formats.cells import describe_unsupported
 from dolfinx_hybrid.io.formats.markup import find_companion, parse_xml
 from dolfinx_hybrid.io.formats.records import FormatError
+from dolfinx_hybrid.io.groups import LATER_TAGS
 from dolfinx_hybrid.mesh.arrays import NODE_COUNTS, create_mesh
 
 logger = logging.getLogger("dolfinx_hybrid")
 
-LATER_TAGS = (
-    "%s: the tags %r are left out, as others of dimension %d come first. "
-    "To read them, name them as `tag_array`."
-)
 _DOMAIN = "/Xdmf/Domain"
 
 
