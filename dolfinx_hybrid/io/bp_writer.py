@@ -7,9 +7,12 @@ from xml.etree import ElementTree
 
 from mpi4py import MPI
 
+import basix
 import dolfinx
 import numpy as np
-from dolfinx import fem
+import ufl
+from dolfinx import cpp, fem
+from dolfinx.mesh import Mesh
 
 from dolfinx_hybrid.errors import on_all_ranks
 from dolfinx_hybrid.io.extras import require
@@ -143,15 +146,7 @@ class _Arrays:
     """The Functions that `VTXWriter` reads at each step. Creation is collective."""
 
     def __init__(self, snapshot: Snapshot) -> None:
-        mesh, dim = snapshot.mesh, snapshot.mesh.topology.dim
-        self._cells: Any = slice(None)
-        self._nodes = None
-        if mesh.comm.allreduce(mesh.topology.index_map(dim).num_ghosts):
-            # VTXWriter would write the ghost cells too, and not mark them.
-            owned = np.arange(count_owned_cells(mesh), dtype=np.int32)
-            mesh, cell_map, _, self._nodes = dolfinx.mesh.create_submesh(mesh, dim, owned)
-            self._cells = cell_map.sub_topology_to_topology(owned, inverse=False)
-        self.mesh = mesh
+        self.mesh = mesh = _drop_ghost_cells(snapshot.mesh)
         # Point data come first, as VTXWriter takes its points from the first Function.
         kinds = {name: (snapshot.degree, a.shape[2]) for name, a in snapshot.point_data.items()}
         kinds |= {name: (0, a.shape[1]) for name, a in snapshot.cell_data.items()}
@@ -163,14 +158,42 @@ class _Arrays:
 
     def fill(self, snapshot: Snapshot) -> None:
         """Copy in the values, and the positions of the nodes."""
-        if self._nodes is not None:
-            self.mesh.geometry.x[:] = snapshot.mesh.geometry.x[self._nodes]
+        self.mesh.geometry.x[:] = snapshot.mesh.geometry.x
         for name, values in snapshot.cell_data.items():
-            self.functions[name].x.array[:] = values[self._cells].ravel()
+            self.functions[name].x.array[:] = values.ravel()
         for name, values in snapshot.point_data.items():
             function = self.functions[name]
             rows = function.x.array.reshape(-1, values.shape[2])
-            rows[function.function_space.dofmap.list] = values[self._cells]
+            rows[function.function_space.dofmap.list] = values
+
+
+def _drop_ghost_cells(mesh: Mesh) -> Mesh:
+    """The owned cells on the same nodes, as VTXWriter would write ghosts unmarked. Collective.
+
+    `create_submesh` renumbers the vertices and the nodes, which takes as long as all the writing.
+    """
+    topology, geometry, count = mesh.topology, mesh.geometry, count_owned_cells(mesh)
+    element = mesh.ufl_domain().ufl_coordinate_element()
+    width = len(basix.geometry(element.cell_type))
+    vertices = topology.connectivity(topology.dim, 0).array.reshape(-1, width)
+    owned_topology = cpp.mesh.Topology(
+        cell_type=topology.cell_type,
+        vertex_map=topology.index_map(0),
+        cell_map=dolfinx.common.IndexMap(mesh.comm, count),
+        cells=cpp.graph.AdjacencyList_int32(vertices[:count]),
+        original_index=topology.original_cell_index[:count],
+    )
+    owned_geometry = cpp.mesh.Geometry_float64(
+        geometry.index_map(),
+        geometry.dofmaps[0][:count],
+        cpp.fem.CoordinateElement_float64(
+            topology.cell_type, element.degree, element.lagrange_variant
+        ),
+        geometry.x[:, : geometry.dim],
+        geometry.input_global_indices,
+    )
+    owned = cpp.mesh.Mesh_float64(mesh.comm, owned_topology, owned_geometry)
+    return Mesh(owned, ufl.Mesh(element))
 
 
 def _import_adios2() -> Any:
