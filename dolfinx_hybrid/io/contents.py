@@ -11,7 +11,7 @@ from dolfinx.io.gmsh import PhysicalGroup
 
 from dolfinx_hybrid.io.facet_files import make_one_group, match_nodes
 from dolfinx_hybrid.io.formats import choose_reader, dolfin_xml, name_in_errors
-from dolfinx_hybrid.io.formats.cells import Block, describe_unsupported
+from dolfinx_hybrid.io.formats.cells import Block, describe_unsupported, refuse_flat_cells
 from dolfinx_hybrid.io.formats.records import DamagedError, Group, MeshFile
 from dolfinx_hybrid.io.groups import (
     STRAY_GROUP,
@@ -49,6 +49,7 @@ def read_content(path: Path, facet_paths: Sequence[Path], tag_arrays: Sequence[s
     block = _join_cells([block for block in file.blocks if len(block.nodes)], path)
     # Gmsh's format 2 lists a cell once for each group that it is in, and pieces hold ghost cells.
     cells = arrays.drop_repeats(block.in_dolfinx_order())
+    refuse_flat_cells(block.cell_type, cells, path)
     others = {other: _load(other, []) for other in facet_paths if other not in functions}
     for facets in others.values():
         if facets.bulk_nodes is not None:  # its materials are those of the cells next to it

@@ -10,7 +10,8 @@ from mpi4py import MPI
 from dolfinx.io import XDMFFile
 from dolfinx.mesh import GhostMode, Mesh, MeshTags, cell_dim
 
-from dolfinx_hybrid.io.formats.cells import describe_unsupported
+from dolfinx_hybrid.errors import on_all_ranks
+from dolfinx_hybrid.io.formats.cells import describe_unsupported, refuse_flat_cells
 from dolfinx_hybrid.io.formats.markup import find_companion, parse_xml
 from dolfinx_hybrid.io.formats.records import FormatError
 from dolfinx_hybrid.io.groups import LATER_TAGS
@@ -75,6 +76,8 @@ def read(
             if cells.shape[1] not in NODE_COUNTS.get(cell_type.name, ()):
                 kind = f"{cell_type.name} with {cells.shape[1]} nodes"
                 raise ValueError(f"{path}: {describe_unsupported(kind)}")
+            with on_all_ranks(comm):
+                refuse_flat_cells(cell_type.name, cells, path)
             mesh = create_mesh(comm, cell_type.name, cells, points, gdim, ghost_mode)
             return mesh, _read_tags(file, mesh, layout, path)
     except RuntimeError as error:

@@ -1,7 +1,9 @@
-"""Damage to formats that have no counts or no end mark, and sound files that look like it."""
+"""Damage that no count or end mark shows, and sound files that look like it."""
 
 from mpi4py import MPI
 
+import dolfinx
+import h5py
 import numpy as np
 import pytest
 from mesh_checks import volume, warnings, write_once, write_text
@@ -58,11 +60,12 @@ def test_abaqus_refusals(text, message, shared_path):
     "text",
     [
         format_abaqus(row_step=100),
+        format_abaqus().replace("\n9, 11,", "\n13, 11,").replace("\n8, 9,", "\n14, 9,"),
         format_abaqus() + "*Node\n99, 2, 9\n",
         format_abaqus() + "*Elset, elset=a, generate\n1, 9999\n*Elset, elset=b, generate\n1,9,4\n",
         format_abaqus() + "*Step\n*End Step",
     ],
-    ids=["hundreds", "reference point", "generated", "no line end"],
+    ids=["hundreds", "jump to ten", "reference point", "generated", "no line end"],
 )
 def test_sound_abaqus_gets_no_warning(text, shared_path, caplog):
     assert volume(read_mesh(write_text(shared_path / "a.inp", text), COMM).mesh) == pytest.approx(
@@ -70,6 +73,37 @@ def test_sound_abaqus_gets_no_warning(text, shared_path, caplog):
     )
     assert "lost" not in warnings(caplog)
     assert "cut short" not in warnings(caplog)
+
+
+@pytest.mark.parametrize(
+    ("kind", "cells", "area"),
+    [
+        ("CPE3", "1, 1, 2, 3\n2, 1, 3, 4\n3, 1, 1, 2\n", None),
+        ("CPE4", "1, 1, 2, 3, 4\n2, 1, 1, 1, 2\n", None),
+        ("CPE4", "1, 1, 2, 3, 3\n2, 1, 3, 4, 4\n", 1),
+    ],
+)
+def test_cells_that_repeat_a_node(kind, cells, area, shared_path):
+    text = f"*Node\n1, 0, 0\n2, 1, 0\n3, 1, 1\n4, 0, 1\n*Element, type={kind}\n{cells}"
+    path = write_text(shared_path / "a.inp", text)
+    if area:
+        assert volume(read_mesh(path, COMM).mesh) == pytest.approx(area)
+    else:
+        with pytest.raises(ValueError, match=r"a\.inp has cells that repeat a node"):
+            read_mesh(path, COMM)
+
+
+def test_flat_cell_in_xdmf_of_dolfinx(shared_path):
+    def damage(path):
+        with h5py.File(path, "r+") as file:
+            cells = file["Mesh/mesh/topology"]
+            cells[-1, 0] = cells[-1, 1]
+
+    with dolfinx.io.XDMFFile(COMM, shared_path / "a.xdmf", "w") as file:
+        file.write_mesh(dolfinx.mesh.create_unit_square(COMM, 2, 2))
+    write_once(shared_path / "a.h5", damage)
+    with pytest.raises(ValueError, match=r"a\.xdmf has cells that repeat a node"):
+        read_mesh(shared_path / "a.xdmf", COMM)
 
 
 TRIANGLE = {
@@ -132,7 +166,14 @@ def test_binary_vtk_that_lost_a_byte(before, where, shared_path, caplog):
     data = format_binary_vtk()
     at = data.rindex(before) - 1
     read_vtk(shared_path, data[:at] + data[at + 1 :])
-    assert f"{where} seems to have lost a byte" in warnings(caplog)
+    assert f"{where} seems to be off by a byte" in warnings(caplog)
+
+
+def test_binary_vtk_that_gained_a_byte(shared_path, caplog):
+    """The byte that is left over, the tag 12, is also white space."""
+    data = format_binary_vtk(12)
+    read_vtk(shared_path, data[:-3] + b"\0" + data[-3:])
+    assert "'zone' seems to be off by a byte" in warnings(caplog)
 
 
 def test_binary_vtk_with_zeros_for_a_cell_type(shared_path, caplog):

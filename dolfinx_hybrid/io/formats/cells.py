@@ -1,7 +1,9 @@
 """The cell types of mesh files, and their node orders."""
 
+from pathlib import Path
 from typing import NamedTuple
 
+import basix
 import numpy as np
 from dolfinx.io.utils import cell_perm_vtk
 from dolfinx.mesh import CellType
@@ -49,6 +51,23 @@ class Block(NamedTuple):
     def in_dolfinx_order(self) -> np.ndarray:
         """The rows as DOLFINx takes them."""
         return self.nodes[:, cell_perm_vtk(CellType[self.cell_type], self.nodes.shape[1])]
+
+
+def refuse_flat_cells(cell_type: str, cells: np.ndarray, path: Path) -> None:
+    """Refuse cells, in DOLFINx's node order, that have a facet twice.
+
+    DOLFINx writes out of bounds on those. A quadrilateral that is collapsed to a triangle passes.
+    """
+    entities = basix.topology(basix.CellType[cell_type])
+    vertices = np.sort(cells[:, : len(entities[0])], axis=1)
+    collapsed = cells[(vertices[:, 1:] == vertices[:, :-1]).any(axis=1)]
+    facets = np.sort(collapsed[:, np.array(entities[-2])], axis=2)
+    first, second = np.triu_indices(facets.shape[1], 1)
+    if (facets[:, first] == facets[:, second]).all(axis=2).any():
+        raise ValueError(
+            f"{path} has cells that repeat a node, and so are flat. Remove them, or if the file "
+            "is damaged, copy or export it again."
+        )
 
 
 def describe_unsupported(kind: str) -> str:

@@ -34,7 +34,7 @@ class _Reader:
     def __init__(self, data: bytes, position: int, is_binary: bool) -> None:
         self.data, self.position, self.is_binary = data, position, is_binary
         self.has_line_ends = False  # after binary arrays, which not every writer puts
-        self.short_arrays: list[str] = []
+        self.shifted_arrays: list[str] = []
 
     def take_words(self) -> list[str]:
         """The next line that is not blank, past any METADATA."""
@@ -59,11 +59,7 @@ class _Reader:
         if self.is_binary:
             stream = Stream(self.data, where, self.position, ">")
             values, self.position = stream.take(count, dtype), stream.position
-            if self.data.startswith(b"\n", self.position):
-                self.has_line_ends = True
-            elif self.data.endswith(b"\n", 0, self.position) and np.any(values[-1:] != ord("\n")):
-                # An array that is one byte short takes its line end for data.
-                self.short_arrays.append(where)
+            self._check_line_end(values, where)
             return values
         # The name of the next array in a FIELD may start with a digit, so count the words.
         word = _WORD_AT_LINE_START.search(self.data, self.position - 1)
@@ -87,6 +83,16 @@ class _Reader:
         check_count("cells", len(widths), count)
         nodes = np.concatenate([values[:0], *(rows[:, 1:].ravel() for rows in runs)])
         return nodes, widths.cumsum()
+
+    def _check_line_end(self, values: np.ndarray, where: str) -> None:
+        """Note a binary array that is off by one byte. Any more would spoil the next keyword."""
+        last, following = self.data[self.position - 1], self.data[self.position : self.position + 1]
+        # Gmsh ends its file right after an array, whose last value may be the line end's code.
+        is_short = last == ord("\n") and bool(following or np.any(values[-1:] != last))
+        if following == b"\n":
+            self.has_line_ends = True
+        elif len(values) and (is_short or following in (b"\t", b"\v", b"\f", b"\r")):
+            self.shifted_arrays.append(where)
 
 
 def read(path: Path) -> MeshFile:
@@ -137,8 +143,8 @@ def read(path: Path) -> MeshFile:
             file.names[name] = (int(pair[1]), int(pair[0]))
     if reader.has_line_ends:
         file.warnings += [
-            f"{where} seems to have lost a byte, which garbles its values. Copy or export it again."
-            for where in reader.short_arrays
+            f"{where} seems to be off by a byte, which garbles it. Copy or export it again."
+            for where in reader.shifted_arrays
         ]
     if not reader.is_binary and not data[-1:].isspace():
         warn_of_open_line(path)

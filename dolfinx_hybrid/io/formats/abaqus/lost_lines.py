@@ -22,14 +22,16 @@ def _find_gap(model: Model) -> str | None:
         if card.keyword == "ELSET" and "GENERATE" in card.options:
             runs += [(card.options.get("INSTANCE", name), run) for run in read_ranges(card)]
     for name, run in runs:
-        present = model.elements.select_labels(name, run)
-        # Wide gaps are a way of numbering, such as by hundreds for the rows of a grid.
-        if len(present) and 0 < len(run) - len(present) <= max(len(present) // 10, 1):
-            missing = np.setdiff1d(np.arange(run.start, run.stop, run.step), present)
-            example = qualify(name, missing[0])
-            return (
-                f"it lacks {len(missing)} of the elements {run[0]} to {run[-1]}, such as {example}"
-            )
+        present = np.sort(model.elements.select_labels(name, run))
+        if not len(present) or len(run) - len(present) > max(len(present) // 2, 1):
+            continue
+        bounds = np.r_[run[0] - run.step, present, run[-1] + run.step]
+        gaps = np.diff(bounds) // run.step - 1
+        # A jump to a round number, such as 100 or 101, is a way of numbering.
+        gaps[(gaps > 1) & (bounds[1:] % 10 <= 1)] = 0
+        if gaps.any():
+            example = qualify(name, bounds[np.flatnonzero(gaps)[0]] + run.step)
+            return f"it lacks {gaps.sum()} of the elements {run[0]} to {run[-1]}, such as {example}"
     return None
 
 
