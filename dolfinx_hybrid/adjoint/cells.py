@@ -10,8 +10,9 @@ from dolfinx_hybrid.kernels.kernel import LocalDerivatives, Point, padded_cells
 from dolfinx_hybrid.mesh.batches import batches
 from dolfinx_hybrid.solvers.result import Result
 
-_NONE = np.zeros(0)
-_SMALL = 7  # local unknowns, up to which the cells' inverses are kept between two solves
+# How many entries of the cells' inverses are kept between two solves. More would cost as much in
+# fresh memory as it does to compute them again.
+_KEPT_ENTRIES = 1 << 20
 
 
 class Local(NamedTuple):
@@ -80,8 +81,7 @@ class LocalSolver:
             if 4 * len(cells) > part.stop - part.start:
                 cells, found = part, self._kept.pop(part.start, None)
                 found = found or self._derivatives(part, part.stop - part.start)
-                if not is_last and count <= _SMALL:
-                    found = found if d.law.has_mobility else found._replace(by_multipliers=_NONE)
+                if not is_last and part.stop * count**2 <= _KEPT_ENTRIES:
                     self._kept[part.start] = found
             elif len(cells):
                 found = self._derivatives(cells, len(cells))

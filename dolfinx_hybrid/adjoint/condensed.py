@@ -17,7 +17,7 @@ from dolfinx_hybrid.adjoint.linear import TransposedSolver
 from dolfinx_hybrid.adjoint.seed import Seed
 from dolfinx_hybrid.condensation.system import System
 from dolfinx_hybrid.errors import IllPosedError
-from dolfinx_hybrid.kernels.kernel import DIAGONAL, Point, Solve
+from dolfinx_hybrid.kernels.kernel import Point, Solve
 from dolfinx_hybrid.mesh.exchange import anywhere
 from dolfinx_hybrid.solvers.limits import Control
 from dolfinx_hybrid.solvers.result import Result
@@ -54,7 +54,7 @@ class Condensed:
         self._discretisation = d = system.discretisation
         self._pieces = d.pieces.of_cell[: d.grid.num_cells]
         at = system.linearise(state := result.state, Solve.EXACT)
-        self._operator, self._diagonal = solver.assemble(at, system.held), at.sums[:, DIAGONAL]
+        self._operator, self._sums = solver.assemble(at, system.held), at.sums
         if (d.pieces.is_enclosed & ~system.is_floating).any():
             is_anchored = self._operator.cells[:, 0, 0] != at.matrices[:, 0, 0]
             if anywhere(d.comm, is_anchored & ~system.is_floating[self._pieces]):
@@ -124,7 +124,7 @@ class Condensed:
         return b[: self._discretisation.numbering.num_owned], local.multipliers
 
     def _solve(self, b: np.ndarray, shares: np.ndarray) -> np.ndarray:
-        z = self._solver.solve(self._operator, self._diagonal, b, shares, self._rtol)
+        z = self._solver.solve(self._operator, self._sums, b, shares, self._rtol)
         numbering = self._discretisation.numbering
         z[self._system.held] = 0
         z[numbering.tied] = z[numbering.leaders]

@@ -48,7 +48,7 @@ class TransposedSolver:
     def solve(
         self,
         operator: Operator,
-        diagonal: np.ndarray,
+        sums: np.ndarray,
         b: np.ndarray,
         shares: np.ndarray,
         rtol: float,
@@ -57,7 +57,7 @@ class TransposedSolver:
 
         Args:
             operator: From `assemble`.
-            diagonal: For each slot, the size of A's diagonal.
+            sums: Of the linearisation. DIAGONAL is read, and the other columns are work space.
             b: For each owned unknown.
             shares: [multiplier, owned cell], what the cells' own equations put into b.
             rtol: The jumps that may remain in the adjoint's fluxes, relative to those.
@@ -66,12 +66,12 @@ class TransposedSolver:
         if not anywhere(d.comm, b):
             return np.zeros(d.numbering.size)
         y, residual = self._guess(operator, b)
-        norm = self._norm(operator, diagonal, shares, y, residual)
+        norm = self._norm(operator, sums, shares, y, residual)
         iterations, error, has_scale = 0, np.inf, norm.error < _SCALE_ERROR
 
         def renew(step: np.ndarray) -> ErrorNorm:
             nonlocal norm, has_scale
-            norm, has_scale = self._norm(operator, diagonal, shares, y + step, residual), True
+            norm, has_scale = self._norm(operator, sums, shares, y + step, residual), True
             return norm
 
         for _ in range(_ROUNDS):
@@ -83,7 +83,7 @@ class TransposedSolver:
                 residual, iterations = b - self._times(operator, y), iterations + count
             before, error = error, norm(residual)
             if not has_scale or error > 2 * rtol:
-                norm = self._norm(operator, diagonal, shares, y, residual)
+                norm = self._norm(operator, sums, shares, y, residual)
                 error, has_scale = norm.error, norm.error < _SCALE_ERROR
             if error <= 2 * rtol or (error > before / 2 and norm.is_at_round_off(rtol, False)):
                 message = "Adjoint: error %.2e after %d linear iterations"
@@ -132,24 +132,26 @@ class TransposedSolver:
     def _norm(
         self,
         operator: Operator,
-        diagonal: np.ndarray,
+        sums: np.ndarray,
         shares: np.ndarray,
         y: np.ndarray,
         residual: np.ndarray,
     ) -> ErrorNorm:
         """The error of a residual, relative to the adjoint's fluxes at y."""
         d, numbering = self._discretisation, self._discretisation.numbering
-        dofs, sums = numbering.cell_dofs[: d.grid.num_cells], np.empty((numbering.size, SUMS))
-        values, (flow, jumps) = self._in_all_slots(y), np.zeros((2, numbering.size))
-        jumps[: len(y)] = residual
-        is_nonzero = anywhere(d.comm, y)
-        for part in batches(len(dofs), dofs.shape[1]) if is_nonzero else ():
+        dofs, owned = numbering.cell_dofs[: d.grid.num_cells], slice(len(y))
+        if not anywhere(d.comm, y):  # the fluxes are then taken to be as large as their jumps
+            sums[len(y) :, RESIDUAL] = sums[len(y) :, FLOW] = sums[:, NOISE] = 0
+            sums[owned, RESIDUAL], sums[owned, FLOW] = residual, np.abs(residual)
+            return ErrorNorm(d, sums)
+        values, flow = self._in_all_slots(y), np.zeros(numbering.size)
+        for part in batches(len(dofs), dofs.shape[1]):
             fluxes = np.einsum("cij,cj->ci", operator.cells[part], values.take(dofs[part]))
             fluxes[:, : len(shares)] -= shares[:, part].T
             np.add.at(flow, dofs[part].ravel(), np.abs(fluxes, out=fluxes).ravel())
         numbering.exchange.gather(flow)
+        sums[owned, RESIDUAL], sums[len(y) :, RESIDUAL] = residual, 0
         for part in batches(numbering.size, SUMS):  # each column is strided
-            sums[part, RESIDUAL], sums[part, DIAGONAL] = jumps[part], diagonal[part]
-            sums[part, FLOW] = flow[part] if is_nonzero else np.abs(jumps[part])
-            sums[part, NOISE] = _EPSILON * diagonal[part] * np.abs(values[part])
+            sums[part, FLOW] = flow[part]
+            sums[part, NOISE] = _EPSILON * sums[part, DIAGONAL] * np.abs(values[part])
         return ErrorNorm(d, sums)
