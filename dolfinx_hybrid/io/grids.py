@@ -83,12 +83,17 @@ def grid_to_cells(
     return function
 
 
-def _find_corners(mesh: Any, bounds: npt.ArrayLike | None, columns: list[int]) -> np.ndarray:
-    """The grid's lower and upper corner as rows of (x, y, z). Collective."""
+def find_bounding_box(mesh: dolfinx.mesh.Mesh) -> np.ndarray:
+    """The mesh's lower and upper corner as rows of (x, y, z). Collective."""
     nodes = mesh.geometry.x
     lower = np.min(mesh.comm.allgather(nodes.min(axis=0, initial=np.inf)), axis=0)
     upper = np.max(mesh.comm.allgather(nodes.max(axis=0, initial=-np.inf)), axis=0)
-    corners = np.array([lower, upper])
+    return np.array([lower, upper])
+
+
+def _find_corners(mesh: Any, bounds: npt.ArrayLike | None, columns: list[int]) -> np.ndarray:
+    """The grid's lower and upper corner as rows of (x, y, z). Collective."""
+    corners = find_bounding_box(mesh)
     with on_all_ranks(mesh.comm):
         if bounds is not None:
             if np.shape(bounds) != (2, len(columns)):

@@ -13,6 +13,7 @@ from dolfinx import geometry
 from dolfinx_hybrid.errors import on_all_ranks
 from dolfinx_hybrid.io.extras import require
 from dolfinx_hybrid.io.fields import Fields, Flow, check_fields, get_state, highest_degree
+from dolfinx_hybrid.io.grids import find_bounding_box
 from dolfinx_hybrid.mesh.sampling import coordinate_element, map_points, sample
 
 if TYPE_CHECKING:
@@ -134,9 +135,8 @@ def _sample_on_grid(
 
     A point takes the flux[cell, part] at the nearest of its cell's midpoints[cell, part].
     """
-    comm, nodes = mesh.comm, mesh.geometry.x[:, :2]
-    lower = np.min(comm.allgather(nodes.min(axis=0, initial=np.inf)), axis=0)
-    size = np.max(comm.allgather(nodes.max(axis=0, initial=-np.inf)), axis=0) - lower
+    lower, upper = find_bounding_box(mesh)[:, :2]
+    comm, size = mesh.comm, upper - lower
     counts = np.clip(size * np.sqrt(_STREAM_POINTS / size.prod()), 50, 1000).astype(int)
     x, y = (lower[i] + size[i] * (np.arange(counts[i]) + 0.5) / counts[i] for i in range(2))
     points = np.column_stack([a.ravel() for a in np.meshgrid(x, y, [0.0])])
