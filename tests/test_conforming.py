@@ -51,6 +51,23 @@ def test_each_cell_type(cell, law, shuffle):
 
 
 @pytest.mark.parametrize("cell", CELLS)
+def test_the_closed_form_of_darcys_law_with_a_weight(cell):
+    """Cells on the left are sheared exactly, and those on the right are not affine."""
+
+    def move(x):
+        x[1:] += 0.25 * x[:-1]
+        x[1] += 0.3 * np.maximum(x[0] - 0.75, 0) * x[1]
+        return x
+
+    msh = rebuilt(cell, 8 if cell in CELLS[:2] else 4, move)
+    dim = msh.geometry.dim
+    tensor = np.array([[2, 1.3, 0.3], [-0.3, 1, 0.1], [0.1, -0.7, 3]])
+    K = fem.Constant(msh, tensor[:dim, :dim].copy())
+    weight = fem.Constant(msh, np.array([0.1, 0.2, -0.3])[:dim])
+    compare(msh, lambda u, p: K * u + ufl.sin(p) * weight, lambda p: p + p**3)
+
+
+@pytest.mark.parametrize("cell", CELLS)
 def test_second_order_geometry(cell):
     msh = rebuilt(cell, 3, warp, degree=2, shuffle=2)
     compare(msh, make_law("forchheimer", msh))

@@ -145,10 +145,13 @@ class Kernel:
     ) -> tuple[np.ndarray, np.ndarray]:
         """The quadrature weights [point, cell], and the sign of each cell's Jacobian."""
         task = Task(size, len(nodes), _address(coordinates), _address(nodes, np.int32))
-        weights, orientation = np.ones((len(self._tables.weights), len(nodes))), np.ones(len(nodes))
-        self._library.measure(ctypes.byref(task), weights.ctypes, orientation.ctypes)
+        shape, orientation = (len(self._tables.weights), len(nodes)), np.ones(len(nodes))
+        for rows in (1, shape[0]):  # mostly a cell's weights are all the same
+            weights = np.empty((rows, len(nodes)))
+            if self._library.measure(ctypes.byref(task), rows, weights.ctypes, orientation.ctypes):
+                break
         weights[:, size:] = weights[:, size - 1 : size]
-        return weights, orientation
+        return np.broadcast_to(weights, shape), orientation
 
     def eliminate(
         self,

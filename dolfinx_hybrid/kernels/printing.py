@@ -31,16 +31,28 @@ _HEADERS = {"piece": "table.h"} | dict.fromkeys(("exp", "log", "pow"), "elementa
 _TYPES = dict.fromkeys(CONDITIONS, "mask") | {"piece": "Piece"}
 
 
+def c_type(node: Node) -> str:
+    """That of its value."""
+    return _TYPES.get(node.op, "vec")
+
+
 def c_function(
-    name: str, arguments: str, results: Mapping[str, Node], parameters: Sequence[Node]
+    name: str,
+    arguments: str,
+    results: Mapping[str, Node],
+    parameters: Sequence[Node],
+    given: Mapping[Node, str] | None = None,
 ) -> str:
-    """A function that assigns each result, and reads parameter i from `data[i]`."""
+    """A function that assigns each result, and reads parameter i from `data[i]`.
+
+    `given` has the C expressions of nodes that are among the arguments.
+    """
     lines = [f"INLINE void {name}(const vec *data, {arguments})", "{"]
-    names: dict[Node, str] = {}
-    for node in in_order(results.values(), lambda node: not node.uses):
+    names, given = dict[Node, str](), given or {}
+    for node in in_order(results.values(), lambda node: not node.uses or node in given):
         names[node] = f"t{len(names)}"
-        kind = _TYPES.get(node.op, "vec")
-        lines.append(f"  const {kind} {names[node]} = {_expression(node, names, parameters)};")
+        value = given.get(node) or _expression(node, names, parameters)
+        lines.append(f"  const {c_type(node)} {names[node]} = {value};")
     lines += [f"  {target} = {names[node]};" for target, node in results.items()]
     headers = sorted({f'#include "{_HEADERS[n.op]}"' for n in names if n.uses and n.op in _HEADERS})
     return "\n".join([*headers, *lines, "}"])

@@ -6,10 +6,10 @@ from importlib import resources
 
 import numpy as np
 
-from dolfinx_hybrid.kernels.graph import Node, in_order
+from dolfinx_hybrid.kernels.graph import in_order
 from dolfinx_hybrid.kernels.interface import layout_source
 from dolfinx_hybrid.kernels.law import Elimination, Law, Storage
-from dolfinx_hybrid.kernels.printing import c_function
+from dolfinx_hybrid.kernels.printing import c_function, c_type
 from dolfinx_hybrid.kernels.tables import Tables
 
 
@@ -24,6 +24,7 @@ def kernel_source(law: Law, elimination: Elimination, tables: Tables) -> str:
     if law.has_mobility and elimination == Elimination.FLUX:
         raise ValueError('mobility does not work with elimination="flux". Use "auto" or "coupled".')
     is_root = law.storage == Storage.ROOT  # whose closed form needs p constant in the cell
+    is_darcy = tables.flux_degree == 1 and not (law.bends_with_u or law.resistance_depends_on_p)
     sizes = {
         "TDIM": tables.dim,
         "GDIM": law.dim,
@@ -39,6 +40,7 @@ def kernel_source(law: Law, elimination: Elimination, tables: Tables) -> str:
         "G_USES_P": law.depends_on_p,
         "G_IS_LINEAR": law.has_linear_G,
         "G_BENDS_WITH_U": law.bends_with_u,
+        "IS_DARCY": is_darcy,
         "G_IS_SYMMETRIC": law.is_symmetric,
         "HAS_MOBILITY": law.has_mobility,
         "RELAXES_BY_ONE_STEP": law.relaxes_by_one_step,
@@ -52,12 +54,14 @@ def kernel_source(law: Law, elimination: Elimination, tables: Tables) -> str:
         "DIVERGENCE": tables.divergence,
         "GEOMETRY_GRADIENT": tables.geometry_gradient,
     }
-    resistance = {f"g->{name}[{i}]": node for name, nodes in _parts(law) for i, node in nodes}
+    if is_darcy:
+        weights, basis = tables.weights, tables.flux_basis
+        arrays["FLUX_TOTAL"] = np.einsum("q,qek->ek", weights, basis)
+        arrays["FLUX_MASS"] = np.einsum("q,qek,qfl->efkl", weights, basis, basis)
     generated = [
         *(f"#define {name} {int(value)}" for name, value in sizes.items()),
         *(_array(name, values) for name, values in arrays.items()),
-        "typedef struct { vec value[GDIM], du[GDIM * GDIM], dp[GDIM]; } Resistance;",
-        c_function("law_G", "const vec *u, vec p, Resistance *g", resistance, law.parameters),
+        *_resistance(law),
         c_function("law_R", "vec p, vec *r", {"r[0]": law.R, "r[1]": law.dR_dp}, law.parameters),
     ]
     if law.has_mobility:
@@ -69,8 +73,22 @@ def kernel_source(law: Law, elimination: Elimination, tables: Tables) -> str:
     return _expand("kernel.c", {"generated.h": "\n".join(generated)}) + layout_source()
 
 
-def _parts(law: Law) -> list[tuple[str, enumerate[Node]]]:
-    return [("value", enumerate(law.G)), ("du", enumerate(law.dG_du)), ("dp", enumerate(law.dG_dp))]
+def _resistance(law: Law) -> list[str]:
+    """G and its slopes in two stages, as the terms in p alone are often the same at all points."""
+    parts = {"value": law.G, "du": law.dG_du, "dp": law.dG_dp}
+    results = {f"g->{k}[{i}]": node for k, nodes in parts.items() for i, node in enumerate(nodes)}
+    ends = in_order(results.values(), lambda node: "u" not in node.uses)
+    terms = {f"t{i}": node for i, node in enumerate(n for n in ends if n.uses == {"p"})}
+    members = " ".join(f"{c_type(node)} {name};" for name, node in terms.items())
+    given = {node: f"of_p->{name}" for name, node in terms.items()}
+    assigned = {target: node for node, target in given.items()}
+    arguments = "const vec *u, const TermsInP *of_p, Resistance *g"
+    return [
+        "typedef struct { vec value[GDIM], du[GDIM * GDIM], dp[GDIM]; } Resistance;",
+        f"typedef struct {{ {members or 'char unused;'} }} TermsInP;",
+        c_function("law_terms_in_p", "vec p, TermsInP *of_p", assigned, law.parameters),
+        c_function("law_G", arguments, results, law.parameters, given),
+    ]
 
 
 def _expand(name: str, generated: Mapping[str, str]) -> str:

@@ -70,7 +70,13 @@ class Table:
 
     def piece_at(self, x: Any) -> np.ndarray:
         """[column, ...]: the origin of the cubic at each x, and its four coefficients."""
-        return self._pieces.T.take(np.searchsorted(self.x, x, side="right"), axis=1)
+        points, first, inverse_step = self._packed[:_HEADER]
+        if inverse_step > 0:  # as in table.h; a NaN gives some valid piece
+            with np.errstate(over="ignore"):
+                index = np.fmin(np.fmax((x - first) * inverse_step + 1, 0), points).astype(np.intp)
+        else:
+            index = np.searchsorted(self.x, x, side="right")
+        return np.ascontiguousarray(self._pieces.T).take(index, axis=1)
 
     @property
     def _pieces(self) -> np.ndarray:

@@ -14,10 +14,12 @@ typedef struct {
 
 typedef struct {
   vec basis[POINTS][FLUXES][GDIM];
-  vec dx[POINTS];
+  int has_basis; /* if not, the cells are affine, and it is set at the first point only */
+  vec dx[POINTS], size;
+  vec piola[GDIM][TDIM], volume_ratio; /* J / |det J| and |det J|, on affine cells */
   vec orientation;
   vec data[POINTS][PARAMETERS + 1];
-  int is_uniform; /* whether the data are the same at all points */
+  int is_uniform; /* whether the data are the same at all points; only the first is then set */
   vec source[PRESSURES], added_resistance;
   Stored storage;            /* the coefficients of a closed form */
   vec level_high, level_low; /* the first facet's multiplier */
@@ -25,7 +27,18 @@ typedef struct {
   vec given_p, given_gap;    /* where p is global: p, and the level above it */
   vec mobility, log_slope[MULTIPLIERS]; /* m, and the derivatives of log m by the multipliers */
   vec weight[MULTIPLIERS];              /* the share of m that each facet has, or may soon have */
+#if IS_DARCY
+  vec resistance[FLUXES][FLUXES], total_basis[FLUXES][GDIM]; /* the integrals of darcy.h */
+#endif
 } Cell;
+
+INLINE const vec *data_at(const Cell *cell, int q) { return cell->data[cell->is_uniform ? 0 : q]; }
+
+/* Whether point q has the data and the p of the first. */
+INLINE int repeats_first_point(const Cell *cell, int q)
+{
+  return PRESSURES == 1 && q > 0 && cell->is_uniform;
+}
 
 INLINE double pressure_basis(int q, int i) { return PRESSURES == 1 ? 1 : PRESSURE_BASIS[q][i]; }
 
@@ -70,14 +83,26 @@ INLINE vec determinant(vec J[GDIM][TDIM])
 #endif
 }
 
-APART void load_geometry(const Task *task, int64_t first, Cell *restrict cell)
+/* Whether all cells are simplices, parallelograms or parallelepipeds. */
+INLINE int is_affine(vec x[NODES][GDIM])
+{
+  if (AFFINE_CELL || NODES != 1 << TDIM) return AFFINE_CELL;
+  mask differs = {0};
+  UNROLL(k, TDIM) UNROLL(n, NODES) if (n && !(n >> k & 1)) UNROLL(i, GDIM)
+    differs |= x[n + (1 << k)][i] - x[n][i] != x[1 << k][i] - x[0][i];
+  return !any(differs);
+}
+
+APART void load_geometry(const Task *task, int64_t first, int needs_basis, Cell *restrict cell)
 {
   vec x[NODES][GDIM];
   LOOP(n, NODES) UNROLL(i, GDIM)
     x[n][i] = gather(task->coordinates + i, task->nodes + first * NODES + n, NODES, 3);
-  vec J[GDIM][TDIM], size = {0};
+  vec J[GDIM][TDIM] = {{{0}}}, size = {0};
+  const int affine = is_affine(x);
+  cell->size = splat(0), cell->has_basis = needs_basis || !affine;
   LOOP(q, POINTS) {
-    if (q == 0 || !AFFINE_CELL) {
+    if (q == 0 || !affine) {
       UNROLL(i, GDIM) UNROLL(k, TDIM) J[i][k] = splat(0);
       /* From the first node, so that a mesh far from the origin loses no digits. */
       for (int n = 1; n < NODES; n++)
@@ -89,20 +114,23 @@ APART void load_geometry(const Task *task, int64_t first, Cell *restrict cell)
       const vec piola = 1 / size;
       UNROLL(i, GDIM) UNROLL(k, TDIM) J[i][k] *= piola;
     }
-    cell->dx[q] = size * WEIGHT[q];
-    EACH(e, FLUXES) UNROLL(i, GDIM) {
+    cell->size += cell->dx[q] = size * WEIGHT[q];
+    if (q == 0 || cell->has_basis) EACH(e, FLUXES) UNROLL(i, GDIM) {
       vec w = J[i][0] * FLUX_BASIS[q][e][0];
       UNROLL(k, TDIM - 1) w += J[i][k + 1] * FLUX_BASIS[q][e][k + 1];
       cell->basis[q][e][i] = w;
     }
   }
+  UNROLL(i, GDIM) UNROLL(k, TDIM) cell->piola[i][k] = J[i][k];
+  cell->volume_ratio = size;
 }
 
 INLINE void load_data(const Task *task, int64_t first, Cell *restrict cell)
 {
-  LOOP(k, PARAMETERS) EACH(q, POINTS) cell->data[q][k] = field_at(task->parameters + k, first, q);
   cell->is_uniform = 1;
   LOOP(k, PARAMETERS) cell->is_uniform &= task->parameters[k].point_stride == 0;
+  LOOP(q, cell->is_uniform ? 1 : POINTS) LOOP(k, PARAMETERS)
+    cell->data[q][k] = field_at(task->parameters + k, first, q);
   EACH(i, PRESSURES) cell->source[i] = field_at(&task->source, first, i);
   cell->added_resistance = field_at(&task->added_resistance, first, 0);
 

@@ -17,6 +17,7 @@
 #include "dense.h"
 #include "cell.h"
 #include "resistance.h"
+#include "darcy.h"
 #include "mobility.h"
 #include "storage.h"
 #include "step.h"
@@ -128,10 +129,11 @@ INLINE void prefetch_batch(const Task *task, int64_t first)
 
 APART void load_batch(const Task *task, int64_t first, Cell *restrict cell, State *restrict at)
 {
-  load_geometry(task, first, cell);
   load_data(task, first, cell);
+  load_geometry(task, first, !IS_DARCY || HAS_MOBILITY || !cell->is_uniform, cell);
   prepare_storage(cell);
   apply_mobility(task, cell);
+  prepare_darcy(cell);
   EACH(k, UNKNOWNS) at->all[k] = load(task->start + k * task->stride + first);
 }
 
@@ -208,13 +210,17 @@ void differentiate(const Task *task, double *inverses, double *couplings)
 
 #include "moves.h"
 
-/* weights[POINTS][stride] of the quadrature rule, and the sign of each cell's Jacobian. */
-void measure(const Task *task, double *weights, double *orientation)
+/* weights[rows][stride] of the quadrature rule, and the sign of each cell's Jacobian. `rows` is
+ * POINTS, or 1 if one weight is to stand for all of a cell's. Returns 0 where it cannot. */
+int measure(const Task *task, int rows, double *weights, double *orientation)
 {
   for (int64_t first = 0; first < task->cells; first += LANES) {
     LARGE Cell cell;
-    load_geometry(task, first, &cell);
-    LOOP(q, POINTS) store(weights + q * task->stride + first, cell.dx[q]);
+    load_geometry(task, first, 0, &cell);
+    for (int q = rows; q < POINTS; q++)
+      if (any(~(vabs(cell.dx[q] - cell.dx[0]) <= 8 * EPSILON * cell.dx[0]))) return 0;
+    LOOP(q, rows) store(weights + q * task->stride + first, cell.dx[q]);
     store(orientation + first, cell.orientation);
   }
+  return 1;
 }

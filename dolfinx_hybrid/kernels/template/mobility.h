@@ -17,7 +17,7 @@ APART void facet_mobility(const Task *task, const Cell *cell, vec p, vec k[2])
   LOOP(j, PARAMETERS) is_uniform &= !MOBILITY_READS[j] || task->parameters[j].point_stride == 0;
   vec size = {0}, value = {0}, slope = {0};
   LOOP(q, is_uniform ? 1 : POINTS) {
-    law_mobility(cell->data[q], p, k);
+    law_mobility(data_at(cell, q), p, k);
     size += cell->dx[q], value += cell->dx[q] * k[0];
     slope += cell->dx[q] * pick(is_finite(k[1]), k[1], splat(0));
   }

@@ -29,7 +29,9 @@ APART void slope_near_rest(const vec *data, const vec *u, vec p, vec radius, dou
     vec v[GDIM];
     UNROLL(i, GDIM) v[i] = u[i] + distance * OBLIQUE[k < GDIM ? k : 0][i];
     Resistance near;
-    law_G(data, v, p + side * 1e-280, &near);
+    TermsInP of_p;
+    law_terms_in_p(data, p + side * 1e-280, &of_p);
+    law_G(data, v, &of_p, &near);
     if (k < GDIM)
       UNROLL(i, GDIM * GDIM) g->du[i] += pick(here, near.du[i] * (1.0 / GDIM), splat(0));
     else
@@ -73,8 +75,15 @@ APART void regularise_at_rest(const Cell *cell, const State *at, vec rest2, doub
     vec u[GDIM];
     const mask singular = (flux_at(cell, q, at->flux, u) < rest2) | ~is_finite(checksum(g + q));
     if (any(singular))
-      slope_near_rest(cell->data[q], u, pressure_at(q, at->p), vsqrt(rest2), tiny, singular, g + q);
+      slope_near_rest(data_at(cell, q), u, pressure_at(q, at->p), vsqrt(rest2), tiny, singular,
+                      g + q);
   }
+}
+
+/* The weight of point q. With a mobility m, the basis is w / m. */
+INLINE vec weight_at(const Cell *cell, int q)
+{
+  return HAS_MOBILITY ? cell->dx[q] * cell->mobility : cell->dx[q];
 }
 
 /* value[e] = int G . w_e, and its derivatives. Of a symmetric du only the lower triangle is set.
@@ -85,9 +94,12 @@ INLINE void integrate_G(const Cell *cell, const State *at, double rest_speed, do
   LARGE Resistance g[POINTS];
   LARGE vec u[POINTS][GDIM], rows[POINTS][BLOCK][GDIM];
   vec slowest = splat(INFINITE), fastest = {0}, total = {0};
+  TermsInP of_p;
   LOOP(q, POINTS) {
     const vec speed2 = flux_at(cell, q, at->flux, u[q]);
-    law_G(cell->data[q], u[q], pressure_at(q, at->p), g + q);
+    if (!repeats_first_point(cell, q))
+      law_terms_in_p(data_at(cell, q), pressure_at(q, at->p), &of_p);
+    law_G(data_at(cell, q), u[q], &of_p, g + q);
     slowest = vmin(slowest, speed2), fastest = vmax(fastest, speed2);
     total += checksum(g + q);
   }
@@ -104,7 +116,7 @@ INLINE void integrate_G(const Cell *cell, const State *at, double rest_speed, do
     }
     LOOP(q, POINTS) {
       Resistance here = g[q];
-      const vec dx = HAS_MOBILITY ? cell->dx[q] * cell->mobility : cell->dx[q]; /* basis is w / m */
+      const vec dx = weight_at(cell, q);
       if (!G_IS_LINEAR)
         UNROLL(i, GDIM) {
           here.value[i] += cell->added_resistance * u[q][i];

@@ -75,7 +75,8 @@ APART void linearise(const Task *task, const Cell *cell, const State *at, const 
 {
   LARGE vec D[FLUXES][PRESSURES];
   vec(*A)[FLUXES] = out->inverse, *force = out->force, *gap = out->gap;
-  integrate_G(cell, at, cutoff->speed, task->later.speed, force, A, D);
+  if (!integrate_darcy(cell, at, task->later.speed, force, A, D))
+    integrate_G(cell, at, cutoff->speed, task->later.speed, force, A, D);
   vec total = {0}, trace = {0}, skew = {0}, energy = {0};
   EACH(e, FLUXES) {
     vec row = A[e][e] * at->flux[e];

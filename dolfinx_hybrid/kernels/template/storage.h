@@ -20,22 +20,20 @@ APART void integrate_R(const Cell *cell, const vec *p, double rest, Stored *rest
 {
   LARGE vec r[POINTS][2];
   vec total = {0};
-  LOOP(q, POINTS) {
-    if (PRESSURES == 1 && q > 0 && cell->is_uniform)
-      r[q][0] = r[0][0], r[q][1] = r[0][1];
-    else
-      law_R(cell->data[q], pressure_at(q, p), r[q]);
+  const int count = repeats_first_point(cell, 1) ? 1 : POINTS;
+  LOOP(q, count) {
+    law_R(data_at(cell, q), pressure_at(q, p), r[q]);
     total += r[q][1];
   }
   if (STORAGE == GENERAL_STORAGE && any(~is_finite(total))) {
     const vec distance = rest + 1e-200 + 4 * EPSILON * largest(PRESSURES, p);
-    LOOP(q, POINTS) regularise_R(cell->data[q], pressure_at(q, p), distance, r[q]);
+    LOOP(q, count) regularise_R(data_at(cell, q), pressure_at(q, p), distance, r[q]);
   }
   EACH(i, PRESSURES) {
     vec value = {0}, slope[PRESSURES];
     UNROLL(j, PRESSURES) slope[j] = splat(0);
-    LOOP(q, POINTS) {
-      const vec test = cell->dx[q] * pressure_basis(q, i);
+    LOOP(q, count) {
+      const vec test = count < POINTS ? cell->size : cell->dx[q] * pressure_basis(q, i);
       value += test * r[q][0];
       UNROLL(j, PRESSURES) slope[j] += test * r[q][1] * pressure_basis(q, j);
     }
