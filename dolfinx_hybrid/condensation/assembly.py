@@ -1,7 +1,7 @@
 """Parallel matrices that are sums of dense elements.
 
 PETSc's COO interface does the same, but takes five times as long to find the pattern, and keeps
-twice the memory.
+several times the memory.
 """
 
 from functools import cached_property
@@ -33,7 +33,7 @@ class Indices(NamedTuple):
 
 
 class Assembler:
-    """A matrix whose pattern is found once. Construction and `assemble` are collective.
+    """A matrix whose pattern is found once. Construction and all methods are collective.
 
     `entries` are the local rows and columns of a few single entries beside the elements.
 
@@ -65,10 +65,8 @@ class Assembler:
         far, position = np.unique(named[is_far], return_inverse=True)
         renamed[is_far] = columns.num_owned + position
         owned = np.arange(columns.num_owned, dtype=np.int32)
-        element_columns = np.append(owned, renamed[: len(ghosts)].astype(np.int32)).take(
-            columns.local
-        )
-        element_rows = np.where(rows.local < rows.num_owned, rows.local, -1)
+        names = np.append(owned, renamed[: len(ghosts)].astype(np.int32))
+        element_rows, element_columns = rows.local, names[columns.local]
         if len(received):  # each received row becomes an element of its own
             padding = np.full((len(received), rows.local.shape[1] - 1), -1)
             element_rows = np.vstack(
@@ -79,17 +77,23 @@ class Assembler:
 
         shape = (rows.num_owned, columns.num_owned + len(far))
         pattern = sparse.pattern(element_rows, element_columns, shape, columns.num_owned)
-        slots = pattern.slots.reshape(len(element_rows), rows.local.shape[1], self._width)
-        self._slots = slots[: len(rows.local)].ravel()
-        self._received_slots = slots[len(rows.local) :, 0].ravel()
-        near = len(pattern.indices)
-        self._values = np.zeros(1 + near + len(pattern.far_indices))
-        self.rows = CompressedRows(
-            Block(pattern.starts, pattern.indices, self._values[1 : 1 + near]),
-            Block(pattern.far_starts, pattern.far_indices, self._values[1 + near :]),
-            far.astype(np.int64),
-        )
+        size = self._height * self._width
+        elements, entry = np.divmod(pattern.spilled[:, 0], size)
+        self._spilled_elements, among = np.unique(elements, return_inverse=True)
+        self._spilled_entries = among * size + entry
+        self._pattern, self._far = pattern, far.astype(np.int64)
+        self._values, self.rows = self._zeros()
         self._comm, self._num_columns = comm, columns.num_owned
+
+    def _zeros(self) -> tuple[np.ndarray, CompressedRows]:
+        """The values of both blocks, and the rows that view them."""
+        pattern, near = self._pattern, len(self._pattern.indices)
+        values = np.zeros(near + len(pattern.far_indices))
+        return values, CompressedRows(
+            Block(pattern.starts, pattern.indices, values[:near]),
+            Block(pattern.far_starts, pattern.far_indices, values[near:]),
+            self._far,
+        )
 
     @cached_property
     def matrix(self) -> PETSc.Mat:
@@ -130,15 +134,39 @@ class Assembler:
         elements: np.ndarray,
         transform: np.ndarray | None = None,
         entries: np.ndarray | None = None,
-    ) -> None:
-        """Replace the matrix's values by the sum of the elements, [element, row, column].
+    ) -> CompressedRows:
+        """Replace the matrix's values by the sum of the elements, and return `rows`.
 
         Args:
-            elements: Their values.
+            elements: Their values, [element, row, column].
             transform: Multiplies each flattened element from the right first.
             entries: The values of the single entries.
         """
-        size = self._height * self._width
+        self._values.fill(0)
+        self._add(elements, transform, entries, self._values)
+        if "matrix" in vars(self):
+            self.matrix.assemble()  # tells PETSc that the values have changed
+        return self.rows
+
+    def summed(
+        self,
+        elements: np.ndarray,
+        transform: np.ndarray | None = None,
+        entries: np.ndarray | None = None,
+    ) -> CompressedRows:
+        """The same sum in new arrays, for a matrix that is not worth its memory for long."""
+        totals, rows = self._zeros()
+        self._add(elements, transform, entries, totals)
+        return rows
+
+    def _add(
+        self,
+        elements: np.ndarray,
+        transform: np.ndarray | None,
+        entries: np.ndarray | None,
+        totals: np.ndarray,
+    ) -> None:
+        sparse, pattern, size = self._sparse, self._pattern, self._height * self._width
         flat = elements.reshape(-1, size if transform is None else len(transform))
         singles = np.zeros((0 if entries is None else len(entries), size))
         singles[:, 0] = entries
@@ -146,22 +174,25 @@ class Assembler:
         def values(which: slice | np.ndarray) -> np.ndarray:
             return flat[which] if transform is None else flat[which] @ transform
 
-        self._values.fill(0)
-        for first in range(0, len(flat), _ELEMENTS_AT_ONCE):
-            last = min(first + _ELEMENTS_AT_ONCE, len(flat))
-            slots = self._slots[first * size : last * size]
-            self._sparse.add_at(slots, values(slice(first, last)), self._values)
-        self._sparse.add_at(self._slots[len(flat) * size :], singles, self._values)
+        def picked(which: np.ndarray, others: np.ndarray) -> np.ndarray:
+            """These elements, of which those beyond the given ones are among the others."""
+            is_other, result = which >= len(flat), np.empty((len(which), size))
+            result[is_other] = others[which[is_other] - len(flat)]
+            result[~is_other] = values(which[~is_other])
+            return result
+
         sent, rows = np.divmod(self._sent, self._height)
-        is_single, lines = sent >= len(flat), np.empty((len(sent), size))
-        lines[is_single], lines[~is_single] = (
-            singles[sent[is_single] - len(flat)],
-            values(sent[~is_single]),
-        )
-        lines = lines.reshape(-1, self._height, self._width)[np.arange(len(sent)), rows]
-        self._sparse.add_at(self._received_slots, self._send(lines), self._values)
-        if "matrix" in vars(self):
-            self.matrix.assemble()  # tells PETSc that the values have changed
+        lines = picked(sent, singles).reshape(-1, self._height, self._width)
+        received = np.zeros((self._num_received, size))
+        received[:, : self._width] = self._send(lines[np.arange(len(sent)), rows])
+        others = np.vstack([singles, received])
+        for first in range(0, len(flat), _ELEMENTS_AT_ONCE):
+            sparse.add_elements(
+                pattern, first, values(slice(first, first + _ELEMENTS_AT_ONCE)), totals
+            )
+        sparse.add_elements(pattern, len(flat), others, totals)
+        spilled = picked(self._spilled_elements, others).take(self._spilled_entries)
+        sparse.add_at(pattern.spilled[:, 1].copy(), spilled, totals)
 
 
 def _with_entries(indices: Indices, single: np.ndarray) -> Indices:

@@ -37,8 +37,9 @@ class Discretisation:
     ) -> None:
         self.grid, self.tables, self.compiler, self.law = grid, tables, compiler, law
         self.comm, self.bcs, self.thickness = grid.comm, bcs, thickness
-        self.numbering = Numbering(grid, tables, bcs, with_cells=elimination == Elimination.FLUX)
-        self.kernel, self.sparse = Kernel(law, elimination, tables, compiler), Sparse(compiler)
+        self.sparse, with_cells = Sparse(compiler), elimination == Elimination.FLUX
+        self.numbering = Numbering(grid, self.sparse, tables, bcs, with_cells)
+        self.kernel = Kernel(law, elimination, tables, compiler)
         self.pieces = Pieces(grid, self.numbering, self.sparse)
         self.places = [self.numbering.place(index) for index in range(len(bcs))]
         context = Context(grid, tables, compiler, law, self.kernel, thickness and thickness.value)

@@ -24,6 +24,7 @@ class Operator(NamedTuple):
         matrix, rows: Assembled. The next assembly reuses them.
         cells, links: The parts of which it is the sum.
         diagonal: For each slot; infinite where the value is prescribed or held.
+        storage: The sum of all entries of this rank's parts, if the system feels the level.
     """
 
     matrix: PETSc.Mat
@@ -31,6 +32,7 @@ class Operator(NamedTuple):
     cells: np.ndarray
     links: Links
     diagonal: np.ndarray
+    storage: float
     is_symmetric: bool
 
     def symmetric_parts(self) -> tuple[np.ndarray, Links]:
@@ -57,16 +59,30 @@ class Jacobian:
         """Fill the matrix."""
         numbering, links = self._discretisation.numbering, linearisation.links
         with timed("Assemble"):
-            cells = self._anchored(linearisation.matrices, links)
+            storage = self._storage(linearisation)
+            cells = self._anchored(linearisation.matrices, storage)
             self._assembler.assemble(cells, entries=link_values(links))
             diagonal = linearisation.sums[:, DIAGONAL].copy()
             numbering.exchange.update_ghosts(diagonal)
             diagonal[numbering.prescribed] = diagonal[held] = np.inf
             diagonal[numbering.tied] = diagonal[numbering.leaders]
-        rows = self._assembler.rows
-        return Operator(self.matrix, rows, cells, links, diagonal, linearisation.is_symmetric)
+        rows, total = self._assembler.rows, 0.0 if storage is None else float(storage.sum())
+        return Operator(
+            self.matrix, rows, cells, links, diagonal, total, linearisation.is_symmetric
+        )
 
-    def _anchored(self, matrices: np.ndarray, links: Links) -> np.ndarray:
+    def _storage(self, linearisation: Linearisation) -> np.ndarray | None:
+        """What each cell takes up if all pressures rise by one. None if that is always zero."""
+        d, matrices, links = self._discretisation, linearisation.matrices, linearisation.links
+        if not d.feels_level:
+            return None
+        cells, size = d.numbering.link_cells, matrices.shape[1] ** 2
+        totals = matrices.reshape(-1, size) @ np.ones(size)
+        np.add.at(totals, cells, (links.columns + links.rows).sum(axis=1))
+        np.add.at(totals, cells[pairs_in_a_cell(cells)[0]], links.corners)
+        return totals
+
+    def _anchored(self, matrices: np.ndarray, storage: np.ndarray | None) -> np.ndarray:
         """Where nothing fixes a piece's level, one diagonal entry is doubled.
 
         The residual of such a piece sums to zero, so this picks one of the Newton steps and
@@ -74,14 +90,11 @@ class Jacobian:
         """
         if self._anchors is None:
             return matrices
-        d, pieces = self._discretisation, self._discretisation.pieces
+        pieces = self._discretisation.pieces
         is_singular = pieces.is_enclosed
-        if d.feels_level:
-            totals, cells = np.einsum("cij->c", matrices), d.numbering.link_cells
-            np.add.at(totals, cells, (links.columns + links.rows).sum(axis=1))
-            np.add.at(totals, cells[pairs_in_a_cell(cells)[0]], links.corners)
+        if storage is not None:
             trace = pieces.sum_cells(np.einsum("cii->c", matrices))
-            is_singular = is_singular & (np.abs(pieces.sum_cells(totals)) <= 1e-14 * trace)
+            is_singular = is_singular & (np.abs(pieces.sum_cells(storage)) <= 1e-14 * trace)
         if (anchors := self._anchors[is_singular & (self._anchors >= 0)]).size:
             matrices = matrices.copy()
             matrices[anchors, 0, 0] *= 2

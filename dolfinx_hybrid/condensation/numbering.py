@@ -7,6 +7,7 @@ from mpi4py import MPI
 import numpy as np
 
 from dolfinx_hybrid.condensation.assembly import Indices
+from dolfinx_hybrid.condensation.sparse import Sparse
 from dolfinx_hybrid.conditions.base import NOWHERE, Claim, Condition, Place, Role
 from dolfinx_hybrid.errors import on_all_ranks
 from dolfinx_hybrid.kernels.tables import Tables
@@ -27,6 +28,7 @@ class Unknowns:
 
     Args:
         grid: The mesh.
+        sparse: The compiled routines.
         exchange: Of values on the entities.
         cell_entities: For each padded cell.
         tags: For each entity, the index of its condition.
@@ -48,6 +50,7 @@ class Unknowns:
     def __init__(
         self,
         grid: Grid,
+        sparse: Sparse,
         exchange: Exchange,
         cell_entities: np.ndarray,
         tags: np.ndarray,
@@ -56,9 +59,10 @@ class Unknowns:
     ) -> None:
         comm, own = grid.comm, exchange.num_owned
         self.tags, self.claims, self.with_cells = tags, claims, with_cells
-        touched, untouched = _in_order_of_cells(cell_entities[: grid.num_cells], len(tags), own)
+        # The order in which the cells first touch them keeps neighbours close in memory.
+        touched, is_touched = sparse.first_mentions(cell_entities[: grid.num_cells], len(tags))
         is_prescribed, is_tied = self.has_role(Role.PRESCRIBED), self.has_role(Role.SHARED)
-        free = np.concatenate([touched, untouched])
+        free = np.concatenate([touched, np.flatnonzero(~is_touched[:own])], dtype=np.int32)
         free = free[~(is_prescribed | is_tied)[free]]
         owned, ghosts = free[free < own], free[free >= own]
         prescribed, tied = touched[is_prescribed[touched]], touched[is_tied[touched]]
@@ -85,7 +89,7 @@ class Unknowns:
         self.link_wells = np.repeat(well_slots, [len(claim.cells) for claim in claims])
 
         def by_cell(by_entity: np.ndarray) -> np.ndarray:
-            slots = by_entity.take(cell_entities)
+            slots = by_entity[cell_entities]
             return np.column_stack([slots, local[2][grid.cells]]) if with_cells else slots
 
         self.entity_dofs = dofs = np.full(len(tags), -1, dtype=np.int32)
@@ -107,7 +111,7 @@ class Unknowns:
 
     def has_role(self, role: Role) -> np.ndarray:
         """For each entity, whether its condition gives it this role."""
-        return np.array([claim.role == role for claim in self.claims] + [False]).take(self.tags)
+        return np.array([claim.role == role for claim in self.claims] + [False])[self.tags]
 
     def indices(self, local: np.ndarray) -> Indices:
         """These slots, as the rows or columns of a matrix."""
@@ -127,7 +131,7 @@ class Numbering(Unknowns):
     """
 
     def __init__(
-        self, grid: Grid, tables: Tables, bcs: Sequence[Condition], with_cells: bool
+        self, grid: Grid, sparse: Sparse, tables: Tables, bcs: Sequence[Condition], with_cells: bool
     ) -> None:
         self._tables = tables
         self._grid, self._names = grid, [_name(index, bc) for index, bc in enumerate(bcs)]
@@ -136,12 +140,14 @@ class Numbering(Unknowns):
                 raise ValueError(f"{name} needs degree={bc.max_degree}, not {tables.flux_degree}.")
         claims = [bc.claim(grid, name) for bc, name in zip(bcs, self._names, strict=True)]
         tags, count = self._tag_facets(claims), len(tables.multiplier_nodes)
-        self.facet_nodes = facet_nodes(grid, tables, grid.cells).reshape(-1, tables.num_multipliers)
+        nodes = grid.cell_facets if count == 1 else facet_nodes(grid, tables, grid.cells)
+        self.facet_nodes = nodes.reshape(-1, tables.num_multipliers)
         ghosts = grid.mesh.topology.index_map(tables.dim - 1).ghosts[:, None]
         exchange = Exchange(
             grid.comm, count * grid.num_owned_facets, (count * ghosts + np.arange(count)).ravel()
         )
-        super().__init__(grid, exchange, self.facet_nodes, tags.repeat(count), claims, with_cells)
+        by_node = tags.repeat(count)
+        super().__init__(grid, sparse, exchange, self.facet_nodes, by_node, claims, with_cells)
         self.tags, self.facet_dofs = tags, self.entity_dofs.reshape(-1, count)
         exterior = self.facet_dofs[grid.is_exterior]
         self.boundary_dofs = np.union1d(
@@ -178,18 +184,3 @@ def _name(index: int, bc: object) -> str:
             f"conditions, not a {type(bc).__name__}."
         )
     return f"bcs[{index}] ({type(bc).__name__})"
-
-
-def _in_order_of_cells(
-    cell_entities: np.ndarray, count: int, num_owned: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """The entities as the cells first touch them, and the owned ones that no cell here touches.
-
-    That order keeps neighbours close in memory.
-    """
-    touches = cell_entities.ravel()
-    position = np.arange(len(touches), dtype=np.int32)
-    first = np.full(count, len(touches), dtype=np.int32)
-    np.minimum.at(first, touches, position)
-    untouched = np.flatnonzero(first[:num_owned] == len(touches)).astype(np.int32)
-    return touches[first.take(touches) == position], untouched

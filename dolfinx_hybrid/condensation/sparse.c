@@ -1,25 +1,31 @@
 /* Sparse patterns and sums. INDEX is PETSc's integer type. A negative index means "leave out". */
 #include <stdint.h>
 
+enum { NO_OFFSET = 255 };
+
 /* The compressed rows of a sum of dense elements, each `height` by `width`, in two blocks: the
- * columns below `split`, and the rest. `slots` gets the position of each element's entry in the
- * values of both blocks, laid end to end, or -1. All counters and `position` start at zero. */
-void find_pattern(int64_t elements, int height, int width, const int32_t *rows,
-                  const int32_t *columns, int num_rows, int split, int32_t *ends, int32_t *touching,
-                  int32_t *position, int32_t *found, INDEX *starts, INDEX *indices,
-                  INDEX *far_starts, INDEX *far_indices, int32_t *slots)
+ * columns below `split`, and the rest. Rows from `num_rows` on are left out.
+ *
+ * `offsets` gets the place of each element's entry within its row of the first block. An entry that
+ * is in the second block, or too far along its row, is listed in `spilled` instead, with its slot
+ * in the values of both blocks laid end to end. Returns the length of that list.
+ * All counters and `position` start at zero. */
+int find_pattern(int64_t elements, int height, int width, const uint32_t *rows,
+                 const int32_t *columns, int num_rows, int split, int32_t *ends, int32_t *touching,
+                 int32_t *position, int32_t *found, INDEX *starts, INDEX *indices,
+                 INDEX *far_starts, INDEX *far_indices, uint8_t *offsets, int32_t (*spilled)[2])
 {
   const int64_t lines = elements * height;
   for (int64_t line = 0; line < lines; line++)
-    if (rows[line] >= 0) ends[rows[line] + 1]++;
+    if (rows[line] < (uint32_t)num_rows) ends[rows[line] + 1]++;
   for (int row = 0; row < num_rows; row++) ends[row + 1] += ends[row];
   for (int64_t line = 0; line < lines; line++) {
-    if (rows[line] >= 0) touching[ends[rows[line]]++] = line;
-    else for (int j = 0; j < width; j++) slots[line * width + j] = -1;
+    if (rows[line] < (uint32_t)num_rows) touching[ends[rows[line]]++] = line;
+    else for (int j = 0; j < width; j++) offsets[line * width + j] = NO_OFFSET;
   }
 
   /* A column's position is -1 once found in this row, then its slot: n, or -2 - n if far. */
-  int32_t near = 0, far = 0;
+  int32_t near = 0, far = 0, spills = 0;
   for (int row = 0, first = 0; row < num_rows; first = ends[row++]) {
     int count = 0;
     for (int t = first; t < ends[row]; t++) {
@@ -45,18 +51,40 @@ void find_pattern(int64_t elements, int height, int width, const int32_t *rows,
     if (far) far_starts[row + 1] = far; /* on one rank its pages stay untouched */
     for (int t = first; t < ends[row]; t++) {
       const int32_t *element = columns + (int64_t)(touching[t] / height) * width;
-      for (int j = 0; j < width; j++)
-        slots[(int64_t)touching[t] * width + j] = element[j] < 0 ? -1 : position[element[j]];
+      for (int j = 0, entry = touching[t] * width; j < width; j++, entry++) {
+        const int32_t slot = element[j] < 0 ? -1 : position[element[j]];
+        const int fits = slot >= 0 && slot - starts[row] < NO_OFFSET;
+        offsets[entry] = fits ? slot - starts[row] : NO_OFFSET;
+        if (!fits && slot != -1) spilled[spills][0] = entry, spilled[spills++][1] = slot;
+      }
     }
   }
-  for (int64_t k = 0; far && k < lines * width; k++)
-    if (slots[k] < -1) slots[k] = near - 2 - slots[k];
+  for (int k = 0; k < spills; k++)
+    if (spilled[k][1] < 0) spilled[k][1] = near - 2 - spilled[k][1];
+  return spills;
 }
 
-/* `totals` has a spare entry before its first, for what is left out. */
+/* Adds those entries of some elements' rows that have an offset. */
+void add_lines(int64_t lines, int width, const int32_t *rows, const uint8_t *offsets,
+               const INDEX *starts, const double *values, double *totals)
+{
+  for (int64_t line = 0; line < lines; line++, offsets += width, values += width)
+    for (int j = 0; j < width; j++)
+      if (offsets[j] != NO_OFFSET) totals[starts[rows[line]] + offsets[j]] += values[j];
+}
+
 void add_at(int64_t count, const int32_t *slots, const double *values, double *totals)
 {
   for (int64_t k = 0; k < count; k++) totals[slots[k]] += values[k];
+}
+
+/* The indices in the order of their first mention. `seen` starts at zero. Returns how many. */
+int list_first_mentions(int64_t count, const int32_t *indices, char *seen, int32_t *listed)
+{
+  int length = 0;
+  for (int64_t k = 0; k < count; k++)
+    listed[length] = indices[k], length += !seen[indices[k]], seen[indices[k]] = 1;
+  return length;
 }
 
 static int32_t root_of(int32_t *parent, int32_t i)

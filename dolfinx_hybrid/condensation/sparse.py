@@ -12,13 +12,23 @@ from dolfinx_hybrid.kernels.compiler import Compiler
 
 
 class Pattern(NamedTuple):
-    """Compressed rows in two blocks, and where each element's entries go."""
+    """Compressed rows in two blocks, and where each element's entries go.
+
+    Attributes:
+        rows: [element, row], as given.
+        offsets: [element, row, column], the place within that row of the first block. A byte takes
+            a quarter of the memory of a slot.
+        spilled: [n, 2], for each entry that has no such place: its flat index, and its slot in the
+            values of both blocks.
+    """
 
     starts: np.ndarray
     indices: np.ndarray
     far_starts: np.ndarray
     far_indices: np.ndarray
-    slots: np.ndarray
+    rows: np.ndarray
+    offsets: np.ndarray
+    spilled: np.ndarray
 
 
 class Block(NamedTuple):
@@ -63,7 +73,10 @@ class Sparse:
     def pattern(
         self, rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int], split: int
     ) -> Pattern:
-        """Of the sum of elements with these [element, row] and [element, column] indices."""
+        """Of the sum of elements with these [element, row] and [element, column] indices.
+
+        Negative indices are left out, and so are rows beyond the shape.
+        """
         rows, columns = (np.ascontiguousarray(a, dtype=np.int32) for a in (rows, columns))
         entries = rows.size * columns.shape[1]
         if entries >= 2**31:
@@ -73,8 +86,9 @@ class Sparse:
         starts, far_starts = (np.zeros(shape[0] + 1, PETSc.IntType) for _ in range(2))
         indices, far_indices = (np.empty(entries, PETSc.IntType) for _ in range(2))
         blocks = starts, indices, far_starts, far_indices
-        slots = np.empty(entries, np.int32)
-        self._library.find_pattern(
+        offsets = np.empty((*rows.shape, columns.shape[1]), np.uint8)
+        spilled = np.empty((entries, 2), np.int32)
+        spills = self._library.find_pattern(
             ctypes.c_int64(len(rows)),
             rows.shape[1],
             columns.shape[1],
@@ -82,17 +96,36 @@ class Sparse:
             columns.ctypes,
             shape[0],
             split,
-            *(array.ctypes for array in (*scratch, *blocks, slots)),
+            *(array.ctypes for array in (*scratch, *blocks, offsets, spilled)),
         )
         shorten(indices, starts[-1])
         shorten(far_indices, far_starts[-1])
-        return Pattern(*blocks, slots)
+        shorten(spilled, spills)
+        return Pattern(*blocks, rows, offsets, spilled)
+
+    def add_elements(
+        self, pattern: Pattern, first: int, values: np.ndarray, totals: np.ndarray
+    ) -> None:
+        """Add the elements from `first` on to the matrix's values, but for spilled entries."""
+        which = slice(first, first + len(values))
+        rows, offsets = pattern.rows[which], pattern.offsets[which]
+        values = np.ascontiguousarray(values, dtype=np.float64).reshape(offsets.shape)
+        arrays = (array.ctypes for array in (rows, offsets, pattern.starts, values, totals))
+        self._library.add_lines(ctypes.c_int64(rows.size), offsets.shape[2], *arrays)
 
     def add_at(self, slots: np.ndarray, values: np.ndarray, totals: np.ndarray) -> None:
-        """Add each value to `totals[1 + slot]`."""
+        """Add each value to `totals[slot]`."""
         values = np.ascontiguousarray(values, dtype=np.float64).reshape(slots.shape)
-        past_spare = ctypes.c_void_p(totals.ctypes.data + totals.itemsize)
-        self._library.add_at(ctypes.c_int64(len(slots)), slots.ctypes, values.ctypes, past_spare)
+        self._library.add_at(ctypes.c_int64(len(slots)), slots.ctypes, values.ctypes, totals.ctypes)
+
+    def first_mentions(self, indices: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
+        """These indices without repeats, and for each one below `size` whether it is among them."""
+        indices = np.ascontiguousarray(indices, np.int32)
+        seen, listed = np.zeros(size, bool), np.empty(size + 1, np.int32)
+        count = self._library.list_first_mentions(
+            ctypes.c_int64(indices.size), indices.ctypes, seen.ctypes, listed.ctypes
+        )
+        return listed[:count], seen
 
     def groups(self, elements: np.ndarray, size: int) -> tuple[int, np.ndarray]:
         """How many groups the indices below `size` form, joined by elements, and their labels."""

@@ -110,8 +110,9 @@ class NonconformingProblem:
                 raise ValueError(f"NonconformingProblem takes no {kind}. Use HybridProblem.")
         self._compiler = compiler = Compiler(grid.comm, jit_options)
         self._law = CellLaw(grid, compiler, G, quadrature_degree)
-        numbering = Numbering(grid, self._law.tables, bcs, with_cells=False)
-        if R is None and Pieces(grid, numbering, Sparse(compiler)).is_enclosed.any():
+        sparse = Sparse(compiler)
+        numbering = Numbering(grid, sparse, self._law.tables, bcs, with_cells=False)
+        if R is None and Pieces(grid, numbering, sparse).is_enclosed.any():
             raise ValueError(
                 "Without R, NonconformingProblem needs a PressureBC on each piece of the domain. "
                 "Add one, or use HybridProblem."

@@ -1,6 +1,7 @@
 """Two levels: a smoother on the multipliers, and GAMG on a smaller auxiliary space."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any
 
 from petsc4py import PETSc
@@ -9,10 +10,13 @@ import numpy as np
 
 from dolfinx_hybrid.condensation.assembly import Assembler
 from dolfinx_hybrid.condensation.jacobian import Operator
+from dolfinx_hybrid.condensation.sparse import CompressedRows
 from dolfinx_hybrid.conditions.base import Links
 from dolfinx_hybrid.solvers.preconditioners.base import Layout
 from dolfinx_hybrid.solvers.preconditioners.cycle import Transfer
 from dolfinx_hybrid.solvers.preconditioners.gamg import Gamg
+
+AddUp = Callable[..., CompressedRows]  # `Assembler.assemble` or `Assembler.summed`
 
 
 class Auxiliary(Gamg, ABC):
@@ -34,8 +38,8 @@ class Auxiliary(Gamg, ABC):
         """The prolongation and the auxiliary matrix, the latter still without values."""
 
     @abstractmethod
-    def _fill(self, cells: np.ndarray, links: Links) -> None:
-        """Give both their values for the current Jacobian."""
+    def _fill(self, cells: np.ndarray, links: Links, add_up: AddUp) -> Transfer:
+        """Their values for the current Jacobian."""
 
     def attach(self, pc: PETSc.PC, layout: Layout) -> None:
         """Make the two levels."""
@@ -55,12 +59,11 @@ class Auxiliary(Gamg, ABC):
         pc.getMGCoarseSolve().setOperators(self._spaces[1].matrix)
 
     def _transfer(self, parts: tuple[np.ndarray, Links], operator: Operator) -> Transfer:
-        self._fill(*parts)
-        return Transfer(self._spaces[0].rows, self._spaces[1].rows)
+        return self._fill(*parts, Assembler.summed)
 
     def _update_petscs(self, pc: PETSc.PC, operator: Operator) -> PETSc.Mat:
         """The smoother always sees the current matrix, and the auxiliary level may lag."""
         parts = self._parts(operator)
         if pc.getType() == "mg" and self._renew(pc.getMGCoarseSolve().pc, operator):
-            self._fill(*parts)
+            self._fill(*parts, Assembler.assemble)
         return self._assembled(parts).matrix if self._symmetrised else operator.matrix

@@ -9,7 +9,7 @@ from dolfinx_hybrid.condensation.jacobian import Operator
 from dolfinx_hybrid.conditions.base import Links, pairs_in_a_cell
 from dolfinx_hybrid.mesh.exchange import count_below, reduced
 from dolfinx_hybrid.mesh.grid import Grid
-from dolfinx_hybrid.solvers.preconditioners.auxiliary import Auxiliary
+from dolfinx_hybrid.solvers.preconditioners.auxiliary import AddUp, Auxiliary
 from dolfinx_hybrid.solvers.preconditioners.base import Layout
 from dolfinx_hybrid.solvers.preconditioners.coarsening import Method
 from dolfinx_hybrid.solvers.preconditioners.cycle import Transfer
@@ -23,7 +23,7 @@ class Cell(Auxiliary):
     the mean of its cells, weighted by their conductances.
     """
 
-    methods = (Method.CLASSICAL, Method.AGGREGATION)
+    methods = (Method.CLASSICAL,) * 3
 
     def options(self) -> dict[str, Any]:
         """Added to Jacobi, this space nearly inverts the matrix of the lumped method."""
@@ -80,7 +80,7 @@ class Cell(Auxiliary):
 
         well_rows = np.repeat(numbering.owned_wells[:, None], dofs.shape[1], axis=1)
         sources = rows._replace(local=np.arange(num_owned, dtype=np.int32)[:, None])
-        targets = numbering.indices(np.vstack([dofs, well_rows]))
+        targets = numbering.indices(np.vstack([dofs, well_rows]) if len(well_rows) else dofs)
         self._prolongation = Assembler(comm, layout.sparse, targets, sources)
         return self._prolongation, self._coarse
 
@@ -97,18 +97,20 @@ class Cell(Auxiliary):
         return not reduced(grid.comm, (grid.facet_exchange.agree(sharing) > 2).sum())
 
     def _sum_on_facets(self, values: np.ndarray) -> np.ndarray:
-        totals = np.zeros(1 + self._layout.numbering.size)
+        totals = np.zeros(self._layout.numbering.size)
         self._layout.sparse.add_at(self._dofs.ravel(), values, totals)
-        return self._layout.numbering.exchange.agree(totals[1:])
+        return self._layout.numbering.exchange.agree(totals)
 
-    def _fill(self, cells: np.ndarray, links: Links) -> None:
-        matrices, dofs = cells, self._dofs
-        count, width = dofs.shape
+    def _fill(self, cells: np.ndarray, links: Links, add_up: AddUp) -> Transfer:
+        dofs, (count, width) = self._dofs, self._dofs.shape
+        flat = cells.reshape(count, width * width)
         # Twice the conductance from one facet to the opposite one, which storage does not change.
-        across = np.einsum("cii->ci", matrices) - np.einsum("cii->ci", matrices[:, :, ::-1])
-        weights = np.abs(across + across[:, ::-1]) / 2 + 1e-300
-        inner = 3 * weights.sum(axis=1)  # from the cell's pressure to all its facets, in RT0
-        stored = np.clip(np.einsum("cij->c", matrices), 0, (1 - 1e-6) * inner)
+        across = np.eye(width) - np.eye(width)[::-1]
+        weights = flat @ (across[:, None] * across).reshape(-1, width)
+        np.maximum(np.abs(weights, out=weights), 2e-300, out=weights)
+        weights /= 2
+        inner = weights @ np.full(width, 3.0)  # from the cell's pressure to all its facets, in RT0
+        stored = np.clip(flat @ np.ones(width * width), 0, (1 - 1e-6) * inner)
         gain = inner / (inner - stored)  # from the facets' pressure to the cell's
         storage, linked = stored * gain, self._layout.numbering.link_cells
         # A perforation is a part of its cell's storage, drawn to the well's pressure.
@@ -116,20 +118,26 @@ class Cell(Auxiliary):
         corners = links.corners[np.equal(*pairs_in_a_cell(linked))]
         corners = corners + indices * (1 - 1 / gain[linked])
 
-        in_series = 1 / self._sum_on_facets(1 / weights).take(dofs)
-        between = np.where(self._is_inner, in_series, np.where(self._is_closed, 0, weights))
-        to_wells = weights[self._at_well]
-        rows = np.zeros((count + len(to_wells), 1 + width))
-        rows[:count, 0], rows[:count, 1:] = between.sum(axis=1) + storage, -between
-        rows[count:, 0], rows[count:, 1] = to_wells, -to_wells
-        self._coarse.assemble(rows, entries=np.r_[-indices, -indices, corners])
+        entries, lumped = np.r_[-indices, -indices, corners], self._sum_on_facets(weights)
+        matrix = add_up(self._coarse, self._two_point_rows(weights, storage), entries=entries)
+        shares = np.full((count + len(self._layout.numbering.owned_wells), width), 1 / width)
+        np.divide(weights, lumped[dofs], out=shares[:count])
+        shares[:count][self._at_well] = 0
+        return Transfer(add_up(self._prolongation, shares), matrix, lumped)
 
-        self._lumped = self._sum_on_facets(weights)
-        shares = np.where(self._at_well, 0, weights / self._lumped.take(dofs))
-        ones = np.full((len(self._layout.numbering.owned_wells), width), 1 / width)
-        self._prolongation.assemble(np.vstack([shares, ones]))
+    def _two_point_rows(self, weights: np.ndarray, storage: np.ndarray) -> np.ndarray:
+        """The elements of the cells' matrix: the diagonal entry, then one for each neighbour."""
+        (count, width), to_wells = weights.shape, weights[self._at_well]
+        between = (-1 / (self._sum_on_facets(1 / weights) + 1e-300))[self._dofs]
+        np.negative(weights, out=between, where=~self._is_inner)
+        between[self._is_closed] = 0
+        rows = np.zeros((count + len(to_wells), 1 + width))
+        rows[:count, 0], rows[:count, 1:] = storage - between @ np.ones(width), between
+        rows[count:, 0], rows[count:, 1] = to_wells, -to_wells
+        return rows
 
     def _transfer(self, parts: tuple[np.ndarray, Links], operator: Operator) -> Transfer:
         """With the lumped method's own diagonal, all eigenvalues on boxes lie between 1 and 3."""
         transfer, own = super()._transfer(parts, operator), operator.matrix.getDiagonal().array_r
-        return transfer._replace(diagonal=np.maximum(self._lumped[: len(own)], np.abs(own) / 2))
+        assert transfer.diagonal is not None
+        return transfer._replace(diagonal=np.maximum(transfer.diagonal[: len(own)], abs(own) / 2))

@@ -1,4 +1,4 @@
-/* Symmetric Gauss-Seidel and grid transfers, several rows at a time, in the precision REAL.
+/* Gauss-Seidel and grid transfers, several rows at a time, in the precision REAL.
  *
  * The rows of a level are put in slices that have no links inside, so a slice is relaxed at once.
  * Its entries are stored column by column, padded with zeros (sliced ELLPACK). A vector holds the
@@ -7,18 +7,28 @@
  */
 #define SLICE 8
 #define WINDOW 1024 /* rows move no further than this, so neighbours stay close in memory */
+enum { FORWARD = 32, BACKWARD = -32 }; /* how many lines ahead a sweep prefetches */
 #define EACH for (int lane = 0; lane < SLICE; lane++)
 
 typedef REAL Slice __attribute__((vector_size(SLICE * sizeof(REAL)), aligned(4), may_alias));
 
+/* One entry of each row of a slice: in single precision, one line of the cache. */
 typedef struct {
-  int32_t *starts, (*columns)[SLICE];
-  Slice *values;
+  int32_t columns[SLICE];
+  Slice values;
+} Line;
+
+typedef struct {
+  int32_t *starts;
+  Line *lines;
 } Sliced;
 
-/* The matrix is lower + identity + upper. Links to other ranks count as lower. */
+enum { JACOBI, ONE_WAY, SYMMETRIC }; /* `Smoother` in cycle_level.py */
+
+/* The matrix is lower + identity + upper. Links to other ranks are in the part that the residual
+ * needs: the upper one after a forward sweep, and the lower one after a symmetric one. */
 typedef struct {
-  int64_t slices, count, spare;
+  int64_t smoother, slices, count, spare;
   const int32_t (*rows)[SLICE]; /* PETSc's number of each row, or -1 */
   const int32_t *places;        /* the inverse of that */
   const double *scales;         /* in PETSc's order */
@@ -96,7 +106,7 @@ void find_scales(int count, const Block *a, double *scales)
 
 INLINE void put(Sliced m, int k, int lane, int column, REAL value)
 {
-  m.columns[k][lane] = column, ((REAL *)(m.values + k))[lane] = value;
+  m.lines[k].columns[lane] = column, ((REAL *)&m.lines[k].values)[lane] = value;
 }
 
 static void pad(const Sliced *m, int64_t s, const int *ends, int spare)
@@ -161,9 +171,12 @@ void fill_matrix(const Level *level, const Level *same, const Rows *a, const int
           put(l.lower, below, lane, place, value), put(l.upper, above, lane, place, value);
           below += place < SLICE * s, above += (place >= SLICE * s) & (place != own);
         }
-        ENTRIES(k, far, i)
-          put(l.lower, below++, lane, SLICE * l.slices + ghosts[far.columns[k]],
-              scale * l.scales[l.count + ghosts[far.columns[k]]] * far.values[k]);
+        ENTRIES(k, far, i) {
+          const int ghost = ghosts[far.columns[k]], place = SLICE * l.slices + ghost;
+          const REAL value = scale * l.scales[l.count + ghost] * far.values[k];
+          if (l.smoother == SYMMETRIC) put(l.lower, below++, lane, place, value);
+          else put(l.upper, above++, lane, place, value);
+        }
       }
       lower_ends[lane] = below, upper_ends[lane] = above;
     }
@@ -184,19 +197,22 @@ INLINE void restore(const unsigned *mode) { __builtin_ia32_ldmxcsr(*mode); }
 /* Macros, since a function's way of passing a Slice depends on the instruction set. */
 #define GATHER(x, at)                                                                             \
   ((Slice){x[at[0]], x[at[1]], x[at[2]], x[at[3]], x[at[4]], x[at[5]], x[at[6]], x[at[7]]})
-#define TIMES(m, s, vector)                                                                       \
+#define TIMES(m, s, vector, ahead)                                                                \
   ({                                                                                              \
     Slice sum = {0};                                                                              \
-    for (int64_t k = m.starts[s], end = m.starts[s + 1]; k < end; k++)                            \
-      sum += m.values[k] * GATHER(((const REAL *)vector), m.columns[k]);                          \
+    for (int64_t k = m.starts[s], end = m.starts[s + 1]; k < end; k++) {                          \
+      __builtin_prefetch(m.lines + k + ahead);                                                    \
+      sum += m.lines[k].values * GATHER(((const REAL *)vector), m.lines[k].columns);              \
+    }                                                                                             \
     sum;                                                                                          \
   })
 
 INLINE void add_transposed(Sliced m, int64_t s, const Slice *r, REAL *coarse)
 {
   for (int64_t k = m.starts[s], end = m.starts[s + 1]; k < end; k++) {
-    const Slice shares = m.values[k] * *r;
-    _Pragma("GCC unroll 8") EACH coarse[m.columns[k][lane]] += shares[lane];
+    const Slice shares = m.lines[k].values * *r;
+    __builtin_prefetch(m.lines + k + FORWARD);
+    _Pragma("GCC unroll 8") EACH coarse[m.lines[k].columns[lane]] += shares[lane];
   }
 }
 
@@ -214,15 +230,16 @@ void write_x(const Level *level, double *x, double factor)
   for (int64_t i = 0; i < l.count; i++) x[i] = factor * l.scales[i] * ((REAL *)l.x)[l.places[i]];
 }
 
-/* Both sweeps from x = 0, of which only the ghosts need be zero. `partial` gets b - x - upper x. */
+/* From x = 0, of which only the ghosts need be zero. A forward sweep, and if it is to be symmetric
+ * a backward one, which leaves b - x - upper x in `partial`. */
 void smooth_from_zero(const Level *level)
 {
   FLUSH_TO_ZERO;
   const Level l = *level;
-  for (int64_t s = 0; s < l.slices; s++) l.x[s] = l.b[s] - TIMES(l.lower, s, l.x);
-  for (int64_t s = l.slices - 1; s >= 0; s--) {
+  for (int64_t s = 0; s < l.slices; s++) l.x[s] = l.b[s] - TIMES(l.lower, s, l.x, FORWARD);
+  for (int64_t s = l.slices - 1; s >= 0 && l.smoother == SYMMETRIC; s--) {
     l.partial[s] = l.b[s] - l.x[s];
-    l.x[s] -= TIMES(l.upper, s, l.x);
+    l.x[s] -= TIMES(l.upper, s, l.x, BACKWARD);
   }
 }
 
@@ -233,7 +250,8 @@ void restrict_residual(const Level *level, const Level *coarse)
   const Level l = *level;
   for (int64_t s = 0; s < l.slices; s++) {
     Slice r;
-    if (l.partial) r = l.partial[s] - TIMES(l.lower, s, l.x);
+    if (l.smoother == SYMMETRIC) r = l.partial[s] - TIMES(l.lower, s, l.x, FORWARD);
+    else if (l.smoother == ONE_WAY) r = -TIMES(l.upper, s, l.x, FORWARD);
     else r = l.b[s];
     add_transposed(l.prolongation, s, &r, (REAL *)coarse->b);
   }
@@ -244,18 +262,25 @@ void add_correction(const Level *level, const Level *coarse)
 {
   FLUSH_TO_ZERO;
   const Level l = *level;
-  const Slice *from = l.partial ? l.x : l.b, *correction = coarse->x;
-  for (int64_t s = 0; s < l.slices; s++) l.x[s] = from[s] + TIMES(l.prolongation, s, correction);
+  const Slice *from = l.smoother == JACOBI ? l.b : l.x, *correction = coarse->x;
+  for (int64_t s = 0; s < l.slices; s++)
+    l.x[s] = from[s] + TIMES(l.prolongation, s, correction, FORWARD);
 }
 
-/* Both sweeps. The second uses the lower sums of the first. */
+/* The adjoint of `smooth_from_zero`. Of two sweeps, the second uses the first's lower sums. */
 void smooth(const Level *level)
 {
   FLUSH_TO_ZERO;
   const Level l = *level;
-  for (int64_t s = 0; s < l.slices; s++) {
-    const Slice partial = l.partial[s] = l.b[s] - TIMES(l.lower, s, l.x);
-    l.x[s] = partial - TIMES(l.upper, s, l.x);
+  if (l.smoother == ONE_WAY) {
+    for (int64_t s = l.slices - 1; s >= 0; s--)
+      l.x[s] = l.b[s] - TIMES(l.lower, s, l.x, BACKWARD) - TIMES(l.upper, s, l.x, BACKWARD);
+    return;
   }
-  for (int64_t s = l.slices - 1; s >= 0; s--) l.x[s] = l.partial[s] - TIMES(l.upper, s, l.x);
+  for (int64_t s = 0; s < l.slices; s++) {
+    const Slice partial = l.partial[s] = l.b[s] - TIMES(l.lower, s, l.x, FORWARD);
+    l.x[s] = partial - TIMES(l.upper, s, l.x, FORWARD);
+  }
+  for (int64_t s = l.slices - 1; s >= 0; s--)
+    l.x[s] = l.partial[s] - TIMES(l.upper, s, l.x, BACKWARD);
 }

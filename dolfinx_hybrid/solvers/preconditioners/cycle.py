@@ -1,7 +1,7 @@
 """A multigrid cycle for large systems: the finest levels in our own C, and the rest by GAMG."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from mpi4py import MPI
@@ -13,12 +13,14 @@ from dolfinx_hybrid.condensation.sparse import CompressedRows
 from dolfinx_hybrid.mesh.exchange import count_below, reduced
 from dolfinx_hybrid.solvers.preconditioners.base import Layout
 from dolfinx_hybrid.solvers.preconditioners.coarsening import Coarsening, Method
-from dolfinx_hybrid.solvers.preconditioners.cycle_level import Level
+from dolfinx_hybrid.solvers.preconditioners.cycle_level import Level, Smoother
 from dolfinx_hybrid.solvers.preconditioners.routines import Routines
 
 FEWEST_UNKNOWNS = 30_000  # a smaller system is solved in less time than compiling takes
 FEWEST_ROWS = 2000  # on a rank. Below it, GAMG does better by coarsening across ranks.
 _LEAST_SHRINKING = 0.8
+# A level that shrinks more leaves more to its smoother.
+_SMOOTHERS = {Method.CLASSICAL: Smoother.ONE_WAY, Method.AGGREGATION: Smoother.SYMMETRIC}
 # Round-off in a sweep adds an error of relative energy 1e-14 times the condition number.
 _SINGLE_CONDITION, _SINGLE_RANGE = 1e10, 1e12
 
@@ -40,8 +42,8 @@ class Transfer(NamedTuple):
 class Cycle:
     """The context of a PC of type "python". All methods are collective.
 
-    One V-cycle with symmetric Gauss-Seidel, so it is symmetric if the matrix is. Memory traffic
-    bounds its speed, so it works on copies in single precision where that is accurate enough.
+    One V-cycle with Gauss-Seidel, symmetric if the matrix is. Memory traffic bounds its speed, so
+    it works on copies in single precision where that is accurate enough.
 
     Args:
         layout: Of the system.
@@ -70,10 +72,13 @@ class Cycle:
         is_tuned = layout.options.chosen("mg_", "pc_mg_", "pc_gamg_", "pc_use_amat")
         return layout.size >= FEWEST_UNKNOWNS and not is_tuned
 
-    def update(self, matrix: CompressedRows, transfer: Transfer | None, afresh: bool) -> None:
-        """Make the coarse matrices, and with `afresh` the interpolations too."""
-        if afresh:  # only the finest level is sure to keep its pattern
-            self._coarsenings, self._levels = [], self._levels[: transfer is not None]
+    def update(
+        self, matrix: CompressedRows, transfer: Callable[[], Transfer | None], afresh: bool
+    ) -> None:
+        """Make the coarse matrices, and with `afresh` the interpolations too.
+
+        The auxiliary space, if any, comes from a function, so that its matrices are freed early.
+        """
         last = self._update_levels(matrix, transfer, afresh)
         self._update_gamg(last, afresh)
         if self.real is np.float32 and not self._suits_single_precision(probe=afresh):
@@ -81,13 +86,17 @@ class Cycle:
             self._update_levels(matrix, transfer, afresh=False)
 
     def _update_levels(
-        self, matrix: CompressedRows, transfer: Transfer | None, afresh: bool
+        self, matrix: CompressedRows, make_transfer: Callable[[], Transfer | None], afresh: bool
     ) -> CompressedRows:
         """Returns the last level's matrix."""
-        self.sizes, prolongation = [], None
+        self.sizes, prolongation, transfer = [], None, make_transfer()
+        if afresh:  # only the finest level is sure to keep its pattern
+            self._coarsenings, self._levels = [], self._levels[: transfer is not None]
         if transfer:
-            self._next_level(matrix, None, transfer.diagonal is None, transfer.diagonal)
+            smoother = Smoother.SYMMETRIC if transfer.diagonal is None else Smoother.JACOBI
+            self._next_level(matrix, None, smoother, transfer.diagonal)
             prolongation, matrix = transfer.prolongation, transfer.matrix
+        del transfer
         for depth, method in enumerate(self._methods):
             if afresh and (size := self._total(matrix.size)) > FEWEST_ROWS * self._comm.size:
                 coarsening = Coarsening(self._routines.coarsening(), self._comm, matrix, method)
@@ -95,10 +104,10 @@ class Cycle:
                     self._coarsenings.append(coarsening)
             if depth == len(self._coarsenings):
                 break
-            self._next_level(matrix, prolongation, is_swept=True)
+            self._next_level(matrix, prolongation, _SMOOTHERS[method])
             coarsening = self._coarsenings[depth]
             prolongation, matrix = coarsening.prolongation, coarsening.product(matrix)
-        self._next_level(matrix, prolongation, is_swept=False)
+        self._next_level(matrix, prolongation, Smoother.JACOBI)
         return matrix
 
     def _total(self, count: int) -> int:
@@ -108,7 +117,7 @@ class Cycle:
         self,
         matrix: CompressedRows,
         prolongation: CompressedRows | None,
-        is_swept: bool,
+        smoother: Smoother,
         diagonal: np.ndarray | None = None,
     ) -> None:
         """Fill it, and the prolongation from it to the one before."""
@@ -116,7 +125,7 @@ class Cycle:
         self.sizes.append(self._total(matrix.size))
         if index == len(levels):
             routines = self._routines.cycle(self.real)
-            levels.append(Level(routines, self.real, self._comm, matrix, prolongation, is_swept))
+            levels.append(Level(routines, self.real, self._comm, matrix, prolongation, smoother))
         levels[index].set_matrix(matrix, diagonal)
         if prolongation is not None:
             levels[index - 1].set_prolongation(prolongation, levels[index])
@@ -175,7 +184,7 @@ class Cycle:
         """Show the levels, and GAMG's."""
         if viewer.getType() == "ascii" and self.gamg:
             viewer.printfASCII(
-                f"  V-cycle with symmetric Gauss-Seidel in {np.dtype(self.real)}, on levels of "
+                f"  V-cycle with Gauss-Seidel in {np.dtype(self.real)}, on levels of "
                 f"{self.sizes} unknowns. The last has this PC:\n"
             )
             self.gamg.view(viewer)

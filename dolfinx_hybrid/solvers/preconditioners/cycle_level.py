@@ -1,6 +1,7 @@
 """One level of a multigrid cycle, in the storage of `cycle.c`."""
 
 import ctypes
+import enum
 from collections.abc import Callable
 from ctypes import byref, c_void_p
 from typing import Any
@@ -16,11 +17,19 @@ from dolfinx_hybrid.solvers.preconditioners.routines import pointers
 _SLICE = 8  # as in cycle.c
 
 
+class Smoother(enum.IntEnum):
+    """Of a level."""
+
+    JACOBI = 0  # added to the correction, so the level keeps only a diagonal
+    ONE_WAY = 1  # Gauss-Seidel forward before the correction, and backward after it
+    SYMMETRIC = 2  # both ways each time, at one and a half times the cost
+
+
 class _Level(ctypes.Structure):
     _fields_ = [
-        *((name, ctypes.c_int64) for name in ("slices", "count", "spare")),
+        *((name, ctypes.c_int64) for name in ("smoother", "slices", "count", "spare")),
         *((name, c_void_p) for name in ("rows", "places", "scales")),
-        *((name, c_void_p * 3) for name in ("lower", "upper", "prolongation")),
+        *((name, c_void_p * 2) for name in ("lower", "upper", "prolongation")),
         *((name, c_void_p) for name in ("b", "x", "partial")),
     ]
 
@@ -34,7 +43,7 @@ class Level:
         comm: The ranks.
         matrix: Gives the pattern.
         finer: The prolongation from this level, unless it is the finest.
-        is_swept: If not, the level keeps only a diagonal.
+        smoother: That of the last level is not used.
 
     Attributes:
         greatest_scale: Of `scales`, on all ranks.
@@ -47,8 +56,9 @@ class Level:
         comm: MPI.Comm,
         matrix: CompressedRows,
         finer: CompressedRows | None,
-        is_swept: bool,
+        smoother: Smoother,
     ) -> None:
+        is_swept = smoother != Smoother.JACOBI
         self._routines, self._is_swept, count = routines, is_swept, matrix.size
         self._comm, self._has_far_weights = comm, False
         if is_swept:
@@ -70,11 +80,11 @@ class Level:
 
         self._size, spare = size, size + len(ghosts)
         self._b, self._x = (np.zeros(spare + _SLICE, real) for _ in range(2))
-        self._struct = struct = _Level(size // _SLICE, count, spare)
+        self._struct = struct = _Level(smoother, size // _SLICE, count, spare)
         self._address = byref(struct)
         self._arrays: dict[str, Any] = {"rows": rows, "places": places, "scales": self._scales}
         self._arrays |= {"b": self._b, "x": self._x}
-        if is_swept:
+        if smoother == Smoother.SYMMETRIC:
             self._arrays["partial"] = np.empty(size, real)
         for name, array in self._arrays.items():
             setattr(struct, name, array.ctypes.data)
@@ -104,19 +114,19 @@ class Level:
     def _fill(self, routine: Any, matrix: CompressedRows, columns: "Level", *parts: str) -> None:
         rows = pointers(*matrix.near, *matrix.far)
         if parts[0] not in self._arrays:
-            shape = (self._routines.room_for(self._address, rows), _SLICE)
+            room = self._routines.room_for(self._address, rows)
+            line = np.dtype([("columns", np.int32, _SLICE), ("values", self._x.dtype, _SLICE)])
             for part in parts:
                 starts = np.zeros(self._struct.slices + 1, np.int32)
-                arrays = starts, np.empty(shape, np.int32), np.empty(shape, self._x.dtype)
+                arrays = starts, np.empty(room, line)
                 self._arrays[part] = arrays
                 setattr(self._struct, part, pointers(*arrays))
         ghosts = np.searchsorted(columns._ghosts, matrix.ghosts).astype(np.int32)
         routine(self._address, columns._address, rows, ghosts.ctypes)
         for part in parts:
-            starts, *entries = self._arrays[part]
-            for array in entries:
-                shorten(array, starts[-1] + 1)
-            setattr(self._struct, part, pointers(starts, *entries))
+            starts, lines = self._arrays[part]
+            shorten(lines, starts[-1] + 1)
+            setattr(self._struct, part, pointers(starts, lines))
 
     def read_b(self, b: np.ndarray, factor: float) -> None:
         """Set the right side to `factor * b`."""

@@ -1,6 +1,7 @@
 """PETSc's smoothed aggregation, set up again only as far as a changed matrix needs it."""
 
 import enum
+import functools
 import math
 from typing import Any
 
@@ -114,7 +115,8 @@ class Gamg(Preconditioner):
         if renewal := self._review(operator):
             parts = self._parts(operator)
             rows = self._assembled(parts).rows if self._symmetrised else operator.rows
-            self._cycle.update(rows, self._transfer(parts, operator), renewal == Renewal.ALL)
+            transfer = functools.partial(self._transfer, parts, operator)
+            self._cycle.update(rows, transfer, renewal == Renewal.ALL)
         return operator.matrix
 
     def _transfer(self, parts: tuple[np.ndarray, Links], operator: Operator) -> Transfer | None:
@@ -177,8 +179,7 @@ def _fingerprint(layout: Layout, operator: Operator) -> np.ndarray:
     logs = np.empty(len(diagonal) + layout.feels_level, dtype=np.float32)
     np.log(diagonal, out=logs[: len(diagonal)])
     if layout.feels_level:
-        total = operator.cells.sum() + link_values(operator.links).sum()
-        storage, trace = reduced(layout.grid.comm, [total, diagonal.sum()])
+        storage, trace = reduced(layout.grid.comm, [operator.storage, diagonal.sum()])
         logs[-1] = np.log(abs(storage) + 1e-9 * trace + 1e-300)
     return logs
 

@@ -12,9 +12,10 @@ from dolfinx_hybrid.conditions.base import Links, Role
 from dolfinx_hybrid.kernels.tables import Tables
 from dolfinx_hybrid.mesh.exchange import Exchange
 from dolfinx_hybrid.mesh.orientation import cell_vertices
-from dolfinx_hybrid.solvers.preconditioners.auxiliary import Auxiliary
+from dolfinx_hybrid.solvers.preconditioners.auxiliary import AddUp, Auxiliary
 from dolfinx_hybrid.solvers.preconditioners.base import Layout
 from dolfinx_hybrid.solvers.preconditioners.coarsening import Method
+from dolfinx_hybrid.solvers.preconditioners.cycle import Transfer
 
 
 class Vertex(Auxiliary):
@@ -33,33 +34,45 @@ class Vertex(Auxiliary):
         self._galerkin = np.kron(basis, basis)
 
         # Any one of a facet's cells knows its vertices. A well's facets all have the well's.
-        columns = np.full((facets.size, corners.shape[1]), vertices.size, dtype=np.int32)
-        weights = np.full(columns.shape, 1 / corners.shape[1])
-        for column, its_corners in enumerate(corners.repeat(len(basis) // len(corners), axis=0)):
-            dofs = facets.cell_dofs[:, column]
-            for k, corner in enumerate(its_corners):
-                columns[dofs, k], weights[dofs, k] = (
-                    vertices.cell_dofs[:, corner],
-                    basis[column, corner],
-                )
+        corners = corners.repeat(len(basis) // len(corners), axis=0)
+        columns, weights = _rows_by_facet(facets, vertices, corners, basis)
         for index, dof in facets.wells.items():
             columns[dof] = vertices.wells.get(index, vertices.size)
+            weights[dof] = 1 / corners.shape[1]
         rows = facets.indices(np.arange(facets.num_owned, dtype=np.int32)[:, None])
         to_global = np.append(vertices.global_indices, -1)
         targets = vertices.indices(columns[: facets.num_owned])._replace(to_global=to_global)
         prolongation = Assembler(grid.comm, layout.sparse, rows, targets)
-        prolongation.assemble(weights[: facets.num_owned])
+        self._prolongation = prolongation.assemble(weights[: facets.num_owned])
         return prolongation, self._coarse
 
-    def _fill(self, cells: np.ndarray, links: Links) -> None:
+    def _fill(self, cells: np.ndarray, links: Links, add_up: AddUp) -> Transfer:
         coarse = Links(links.columns @ self._basis, links.rows @ self._basis, links.corners)
-        self._coarse.assemble(cells, self._galerkin, link_values(coarse))
+        matrix = add_up(self._coarse, cells, self._galerkin, link_values(coarse))
+        return Transfer(self._prolongation, matrix)
 
 
 def vertex_basis(tables: Tables) -> np.ndarray:
     """[multiplier, vertex of the cell], the Lagrange functions of degree 1 at the multipliers."""
     linear = basix.create_element(basix.ElementFamily.P, tables.cell, 1)
     return linear.tabulate(0, tables.multiplier_points)[0, :, :, 0]
+
+
+def _rows_by_facet(
+    facets: Unknowns, vertices: Unknowns, corners: np.ndarray, basis: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """[slot, corner of its facet]: the vertices' slots, and their weights.
+
+    A slot that no cell here touches gets `vertices.size`, which is none.
+    """
+    count = facets.cell_dofs.size
+    sides = np.full(facets.size, count)
+    sides[facets.cell_dofs.ravel()] = np.arange(count, dtype=np.int32)
+    by_side = np.full((count + 1, corners.shape[1]), vertices.size, dtype=np.int32)
+    by_cell = by_side[:-1].reshape(-1, corners.size)
+    vertices.cell_dofs.take(corners.ravel(), axis=1, out=by_cell, mode="clip")
+    weights = np.take_along_axis(basis, corners, axis=1)
+    return by_side.take(sides, axis=0), weights.take(sides % len(basis), axis=0)
 
 
 def _number_vertices(layout: Layout, corners: np.ndarray) -> Unknowns:
@@ -76,4 +89,4 @@ def _number_vertices(layout: Layout, corners: np.ndarray) -> Unknowns:
         marks[by_cell[cells[:, None], corners[sides]]] = named[:, None]
         exchange.agree(marks, MPI.MAX)
         tags[marks != NO_CONDITION] = marks[marks != NO_CONDITION]
-    return Unknowns(grid, exchange, by_cell, tags, facets.claims)
+    return Unknowns(grid, layout.sparse, exchange, by_cell, tags, facets.claims)
