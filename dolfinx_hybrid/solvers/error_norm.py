@@ -27,14 +27,14 @@ class ErrorNorm:
     What round-off explains does not count.
 
     Attributes:
-        residual, error: At that linearisation.
+        error: At that linearisation.
         flow: The 2-norm of its fluxes.
     """
 
     def __init__(self, discretisation: Discretisation, sums: np.ndarray) -> None:
         self._discretisation = d = discretisation
         sums, fixed = sums[: d.numbering.num_owned], sums[d.numbering.prescribed]
-        self.residual, self._diagonal = sums[:, RESIDUAL].copy(), sums[:, DIAGONAL].copy()
+        self._diagonal = sums[:, DIAGONAL].copy()
         norms, labels = self._local_norms(sums), d.pieces.of_dof[d.numbering.prescribed]
         through = d.sparse.sum_by_group(fixed, fixed[:, DIAGONAL], labels, d.pieces.count)
         norms[FLOW, [_JUMPS, _DROPS, _BOUNDARY]] += through[FLOW]

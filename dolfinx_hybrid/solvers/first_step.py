@@ -21,16 +21,16 @@ class FirstStep:
         self,
         ksp: PETSc.KSP,
         matrix: PETSc.Mat,
-        residual: np.ndarray,
+        right_side: PETSc.Vec,
         is_warm: bool,
         before_solve: Callable[[np.ndarray | float], None],
     ) -> np.ndarray | None:
         """The Newton step, or None if the linear solver broke down.
 
-        `before_solve` is told the part of the step that the KSP need not find.
+        `before_solve` is told the part of the step that the KSP need not find, whose image is
+        taken off `right_side`.
         """
-        step, right_side = matrix.createVecs()
-        right_side.array[:] = residual
+        step = matrix.createVecRight()
         guess = self._repeat_last(matrix, right_side) if is_warm else 0.0
         before_solve(guess)
         ksp.solve(right_side, step)

@@ -12,7 +12,7 @@ from dolfinx_hybrid.condensation.state import State
 from dolfinx_hybrid.condensation.system import Linearisation, System
 from dolfinx_hybrid.errors import ConvergenceError
 from dolfinx_hybrid.events import log
-from dolfinx_hybrid.kernels.kernel import Solve
+from dolfinx_hybrid.kernels.kernel import RESIDUAL, Solve
 from dolfinx_hybrid.kernels.law import Storage
 from dolfinx_hybrid.mesh.exchange import anywhere, reduced
 from dolfinx_hybrid.solvers.error_norm import ErrorNorm
@@ -23,9 +23,10 @@ _NEARLY = 3.0  # from this many times rtol, an exact step is sure to finish
 
 
 class Evaluation(NamedTuple):
-    """A linearisation, and its error."""
+    """A linearisation, its residual at the owned unknowns, and its error."""
 
     linearisation: Linearisation
+    residual: np.ndarray
     norm: ErrorNorm
 
 
@@ -80,7 +81,8 @@ class Iterates:
     def _linearise(self, x: np.ndarray, solve: Solve) -> Evaluation:
         state = self.system.moved(self._origin, x)
         linearisation = self.system.linearise(state, solve, self._diagonal)
-        return Evaluation(linearisation, ErrorNorm(self._discretisation, linearisation.sums))
+        norm = ErrorNorm(self._discretisation, linearisation.sums)
+        return Evaluation(linearisation, linearisation.sums[: len(x), RESIDUAL], norm)
 
     def predict(self, x: np.ndarray) -> Evaluation:
         """With the cells linearised at the origin's, and not solved."""
@@ -135,7 +137,7 @@ class Iterates:
             if not (cells_limit_p and self.strategy.solve == Solve.RELAXED):
                 step = step * trusted_length(self.system, self._origin, self.settings.speed, step)
         elif not (d.is_linear or is_first or d.law.has_mobility):
-            slope = float(reduced(d.comm, self.evaluate(x).norm.residual @ step))
+            slope = float(reduced(d.comm, self.evaluate(x).residual @ step))
         if (length := self.search(x, step, slope)) != 1:
             log(d.comm, logging.INFO, "The line search takes %.3g of the step", length)
         return length * step
@@ -155,13 +157,13 @@ class Iterates:
                     if self.evaluate(trial, Solve.EXACT).norm.error <= _NEARLY * self.settings.rtol:
                         return 0.0
             try:
-                norm = self.evaluate(trial, solve).norm
+                reached = self.evaluate(trial, solve)
             except ConvergenceError:
                 if solve == Solve.EXACT:
                     raise
-                norm = self.evaluate(trial, Solve.EXACT).norm  # the predicted flux may be bad
-            if not guided or self.is_converged(norm):
+                reached = self.evaluate(trial, Solve.EXACT)  # the predicted flux may be bad
+            if not guided or self.is_converged(reached.norm):
                 return 0.0
-            return float(reduced(d.comm, norm.residual @ step)) / first_slope
+            return float(reduced(d.comm, reached.residual @ step)) / first_slope
 
         return search_line(remaining)

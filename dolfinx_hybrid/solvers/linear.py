@@ -10,11 +10,10 @@ from dolfinx_hybrid.condensation.jacobian import Operator
 from dolfinx_hybrid.events import timed
 from dolfinx_hybrid.solvers.callbacks import weakly
 from dolfinx_hybrid.solvers.error_norm import ErrorNorm
+from dolfinx_hybrid.solvers.krylov import KrylovMethod
 from dolfinx_hybrid.solvers.preconditioners import Layout, Preconditioner
-from dolfinx_hybrid.solvers.preconditioners.cycle import Cycle
 
 _Reason = PETSc.KSP.ConvergedReason
-_RESTART = 100
 _TRUSTED = 0.2  # below this error, the size of the flow is about right
 _CG_LIMIT, _GMRES_LIMIT = 1e-30, 1e-14  # unlike CG's, GMRES's residual stops at round-off
 
@@ -78,7 +77,7 @@ class LinearSolver:
         self, ksp: PETSc.KSP, matrix: PETSc.Mat, layout: Layout, preconditioner: Preconditioner
     ) -> None:
         self.ksp, self._layout, self._options = ksp, layout, layout.options
-        self._preconditioner = preconditioner
+        self._preconditioner, self._method = preconditioner, KrylovMethod(layout)
         self._test: StoppingTest | None = None
         self._built_on: PETSc.Mat | None = None
         self._is_attached = False
@@ -105,13 +104,7 @@ class LinearSolver:
             may_lag: Whether to leave an existing preconditioner as it is.
         """
         ksp, preconditioner = self.ksp, self._preconditioner
-        suits_cg = operator.is_symmetric and matrix.handle == operator.matrix.handle
-        if not suits_cg and ksp.getType() == "cg" and not self._options.chosen("ksp_type"):
-            # Round-off makes a cycle in single precision slightly nonlinear.
-            ksp.setType("fgmres" if Cycle.suits(self._layout) else "gmres")
-            ksp.setGMRESRestart(_RESTART)
-            ksp.setPCSide(PETSc.PC.Side.RIGHT)
-            ksp.setFromOptions()
+        self._method.choose(ksp, operator, is_assembled=matrix.handle == operator.matrix.handle)
         if may_lag and self._is_attached and self._built_on is not None:
             return self._built_on
         with timed("Precondition"):
@@ -148,8 +141,9 @@ class LinearSolver:
             self._first_size = self._least_size = size
         self._least_size = min(self._least_size, size)
         reason = self._test(ksp, iteration, size, self._work)
-        fall = self._least_size / (self._first_size or 1)
-        may_give_up = reason == _Reason.ITERATING and not self._is_lagged
-        if may_give_up and self._preconditioner.gives_up(iteration, fall):
-            return _Reason.CONVERGED_ITS
-        return reason
+        if reason != _Reason.ITERATING or self._is_lagged:
+            return reason
+        fall, best_fall = np.divide([size, self._least_size], self._first_size or 1)
+        gives_up = self._method.gives_up(ksp, iteration, fall)
+        gives_up = gives_up or self._preconditioner.gives_up(iteration, best_fall)
+        return _Reason.CONVERGED_ITS if gives_up else reason

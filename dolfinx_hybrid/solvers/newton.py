@@ -177,19 +177,21 @@ class Newton:
             log(self._comm, logging.INFO, "Newton step 0: error %.2e", start.norm.error)
             norm, matrix = start.norm, self._jacobian.matrix
             self._prepare(start, matrix, iteration=0)
+            right_side = snes.getFunction()[0]  # the SNES has no use for it yet
+            right_side.array[:] = start.residual
             del start  # its matrices are large
 
-            def norm_after(step: np.ndarray) -> ErrorNorm:
+            def norm_at(x: np.ndarray) -> ErrorNorm:
                 try:
-                    return iterates.predict(-step).norm
+                    return iterates.predict(x).norm
                 except ConvergenceError:  # a condition's law fails there; the step will be cut
                     return norm
 
             def aim(guess: np.ndarray | float) -> None:
-                self._aim(norm, lambda rest: norm_after(guess + rest))
+                self._aim(norm, lambda rest: norm_at(-guess - rest))
                 self._linear_solve.enter_context(timed("Solve"))
 
-            step = self._first_step.solve(snes.ksp, matrix, norm.residual, norm.error < 1, aim)
+            step = self._first_step.solve(snes.ksp, matrix, right_side, norm.error < 1, aim)
             self._end_linear_solve()
             if step is None:
                 raise ConvergenceError(self._explain())
@@ -201,7 +203,7 @@ class Newton:
         try:
             if self._failure and self._is_own_method:
                 raise ConvergenceError(self._failure)
-            residual.array[:] = self._iterates.evaluate(x.array_r).norm.residual
+            residual.array[:] = self._iterates.evaluate(x.array_r).residual
         except ConvergenceError as error:
             self._failure = str(error) if self._is_running else None
             residual.set(np.inf)

@@ -7,6 +7,7 @@ from dolfinx_hybrid.kernels.kernel import Solve
 
 _LOOSEST = 0.05
 _PATIENCE = 6
+_WORTH_A_STEP = 30  # a smaller fall of the error costs less in Krylov iterations than a Newton step
 
 
 class Strategy:
@@ -77,4 +78,4 @@ class Strategy:
             return final
         # What a loose solve leaves in a stagnant cell can keep the error up, so always tighten.
         self._goal = min(error * min(_LOOSEST, error), 0.2 * self._goal)
-        return max(final, self._goal)
+        return final if self._goal < _WORTH_A_STEP * final else self._goal
