@@ -39,7 +39,7 @@ test-serial test-parallel: export MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_CO
 test-serial test-parallel: export PYTHONDONTWRITEBYTECODE :=
 
 test-serial: setup
-	$(BIN)/python -m pytest -q -n 2 --dist loadfile $(ARGS)
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal $(ARGS)
 
 # With -x and mpi4py's launcher, a failure on one rank ends the others, which would wait for it.
 # Capturing only Python's output lets the message of an MPI abort through.
