@@ -9,9 +9,10 @@ import warnings
 
 import numpy as np
 import ufl
-from common import CELLS, integral, largest, unit_mesh
+from common import CELLS, ends, integral, largest, unit_mesh
 from dolfinx import fem
 from gas import test_cases as gas
+from gas.test_gas_with_wells import real_gas_square
 from radial_flow import box, delaunay, drawdown_error
 
 import dolfinx_hybrid as dh
@@ -25,9 +26,9 @@ def report(name, *shares):
 def wells():
     rng = np.random.default_rng(0)
 
-    def worst(msh, points):
+    def worst(msh, points, radii=(0.01, 0.1)):
         errors = []
-        for at, radius in itertools.product(points, (0.01, 0.1)):
+        for at, radius in itertools.product(points, radii):
             path, walls = ([(*at, -5), (*at, 5)], 2) if msh.topology.dim == 3 else (at, None)
             errors.append(abs(drawdown_error(msh, path, radius, 50, walls=walls)))
         return max(errors)
@@ -44,11 +45,14 @@ def wells():
     report("Boxes, centre or vertex", max(worst(boxes(*n), [(0, 0)]) for n in odd + even))
     report("Boxes, anywhere", max(worst(boxes(*n), anywhere(3)) for n in odd))
     report("Rectangles, 5 across", worst(boxes(5, 40), [(9.9, 0.01)]))
-    for n in (30, 8):
-        meshes = (delaunay((100, 100), (n, n), seed) for seed in range(5))
+    report("The same, radius 0.5", worst(boxes(5, 40), [(9.9, 0.01)], [0.5]))
+    for n, count in (30, 10), (8, 60):
+        meshes = (delaunay((100, 100), (n, n), seed) for seed in range(count))
         report(f"Triangles, {n} across", max(worst(msh, anywhere(3)) for msh in meshes))
-    meshes = (delaunay((100, 100, 10), (n, n, 2), seed) for n in (8, 16) for seed in range(2))
+    meshes = (delaunay((100, 100, 10), (n, n, 2), seed) for n in (8, 16) for seed in range(4))
     report("Tetrahedra", max(worst(msh, anywhere(2)) for msh in meshes))
+    for n in (11, 20, 21, 40):
+        print(f"Real-gas square, {n} across; bar off:", np.round(real_gas_square(n), 3), flush=True)
 
 
 def barenblatt(cell, n):
@@ -92,6 +96,11 @@ def accuracy():
         report(f"Barenblatt, n = {n}; error and negative mass", *barenblatt("triangle", n))
     for cell in ("triangle", "quadrilateral", "hexahedron"):
         report(f"Radial well, {cell}; rate and drawdown", *radial_well(cell))
+    msh, rock = gas.strip("quadrilateral", 50), Rock(gas.K, gas.POROSITY, klinkenberg=2e5)
+    flow = GasFlow(msh, gas.METHANE, rock, initial_pressure=1e5, bcs=(bcs := ends(msh, 3e5, 0)))
+    flow.solve_steady()
+    exact = gas.GAMMA * gas.K * (1 + 2e5 / 1.5e5) * 3e5**2 / (2 * gas.VISCOSITY)
+    report("Klinkenberg's core, into vacuum", 50 * flow.outflow(bcs[1]) / exact - 1)
 
 
 def overshoot(n=8):

@@ -31,15 +31,22 @@ def test_a_pumping_test_follows_theis():
     assert flow.mass() == pytest.approx(-0.01 * t)
 
 
+def real_gas_square(n):
+    """The well's errors in bar on days 10 and 100. An even n puts it on a vertex."""
+    msh, well = box("quadrilateral", (1050, 1050), (n, n)), dh.Well((0, 0), 0.1, rate=4.7211)
+    gas, rock = dh.gas.RealGas("Methane", 350.0), dh.gas.Rock(9.869233e-15, 0.2)
+    flow = dh.gas.GasFlow(msh, gas, rock, initial_pressure=200 * bar, bcs=[well], thickness=20.0)
+    errors = []
+    for days, expected in [(10, 149.97), (100, 131.37)]:
+        flow.run(days * day)
+        errors.append(flow.well_pressure(well) / bar - expected)
+    return errors
+
+
 @pytest.mark.serial
 def test_the_real_gas_square():
     pytest.importorskip("CoolProp")
-    msh, well = box("quadrilateral", (1050, 1050), (21, 21)), dh.Well((0, 0), 0.1, rate=4.7211)
-    gas, rock = dh.gas.RealGas("Methane", 350.0), dh.gas.Rock(9.869233e-15, 0.2)
-    flow = dh.gas.GasFlow(msh, gas, rock, initial_pressure=200 * bar, bcs=[well], thickness=20.0)
-    for days, expected in [(10, 149.97), (100, 131.37)]:
-        flow.run(days * day)
-        assert flow.well_pressure(well) / bar == pytest.approx(expected, abs=0.1)
+    assert real_gas_square(21) == pytest.approx([0, 0], abs=0.1)
 
 
 def test_steady_radial_flow_in_a_layer_of_varying_thickness():

@@ -56,7 +56,7 @@ class ByLaw:
     def of_head(self, column: head.Column, bore: np.ndarray, weights: np.ndarray) -> ByParameter:
         """That of `weights . head`, given the pressure in the bore at each perforation."""
         law, (entry, exit, mean) = self._law, column.legs[:, : self._law.dim]
-        u = np.full((law.dim, 1, 1), 1e-60) * [[1], [-1]]
+        u = head.almost_at_rest(law.dim)
         slopes = law.linearised(u, bore, column.parameters)[2]
         by_p = np.mean([np.broadcast_to(slope, (2, len(bore))) for slope in slopes], axis=1)
 
@@ -76,10 +76,8 @@ class ByLaw:
     def of_stretch(self, parameters: dict, count: int) -> Iterator[tuple[np.ndarray, ByParameter]]:
         """Each direction [3, 3] in which they move `log_stretch`, and their slopes along it."""
         law, p = self._law, np.full(count, np.nan)
-        u, tensors = (
-            anisotropy.SLOW * np.eye(law.dim)[..., None],
-            np.zeros((count, law.dim, law.dim)),
-        )
+        u = anisotropy.SLOW * np.eye(law.dim)[..., None]
+        tensors = np.zeros((count, law.dim, law.dim))
         for pressure in anisotropy.PRESSURES:
             if np.isnan(p).any():
                 found = anisotropy.resistance(law, parameters, count, pressures=[pressure])

@@ -82,10 +82,14 @@ def head(law: Law, column: Column, pressure: np.ndarray) -> tuple[np.ndarray, np
     return rise * np.nan, slope
 
 
+def almost_at_rest(dim: int) -> np.ndarray:
+    """[axis, side, 1], two opposite fluxes. G at rest may be 0 / 0, and is the mean over these."""
+    return np.full((dim, 1, 1), 1e-60) * [[1], [-1]]
+
+
 def _at_rest(law: Law, parameters: dict, p: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """[axis, perforation]: G and dG/dp without flow, as a mean of two limits: G may be 0 / 0."""
-    u = np.full((law.dim, 1, 1), 1e-60) * [[1], [-1]]
-    both = np.empty((2 * law.dim, 2, len(p)))
+    """[axis, perforation]: G and dG/dp without flow."""
+    u, both = almost_at_rest(law.dim), np.empty((2 * law.dim, 2, len(p)))
     for row, values in zip(both, law.with_slope_in_p(u, p, parameters), strict=True):
         row[:] = values
     with np.errstate(all="ignore"):
