@@ -3,11 +3,12 @@
 import numpy as np
 import pytest
 import ufl
-from common import boundary, cellwise, side
-from dolfinx import fem
+from common import COMM, boundary, cellwise, side
+from dolfinx import fem, mesh
 from hypothesis import strategies as st
 from properties import for_all
 from radial_flow import box, delaunay, drawdown_error
+from scipy.spatial.transform import Rotation
 
 import dolfinx_hybrid as dh
 
@@ -177,3 +178,20 @@ def test_a_pump_that_would_dry_an_unconfined_aquifer_stops_at_its_limit():
     assert problem.solve().outflow(well) == pytest.approx(30)
     rate.value = 300.0
     assert problem.solve().outflow(well) == pytest.approx(10 * np.pi, rel=0.01)
+
+
+@pytest.mark.filterwarnings("ignore:.*closer to the mesh's boundary")
+def test_turning_the_mesh_with_its_well_changes_nothing():
+    """The walls' edges are then parallel to the bore only up to round-off."""
+    found = []
+    for angles in (0, 0, 0), (1e-4, 0, 0), (0.3, 0.2, 0.1):
+        corners, cell = [(0, 0, -2050), (1000, 1000, -2000)], mesh.CellType.hexahedron
+        msh = mesh.create_box(COMM, corners, (6, 6, 3), cell)
+        edge = mesh.locate_entities_boundary(msh, 2, lambda x: x[0] < 1)
+        turn = Rotation.from_rotvec(angles).apply
+        msh.geometry.x[:] = turn(msh.geometry.x.copy())
+        well = dh.Well(turn([(710, 630, -2000), (710, 630, -2050)]), 0.1, rate=1e-3)
+        bcs = [well, dh.PressureBC(0, edge)]
+        problem = dh.HybridProblem(msh, dh.laws.darcy(1e-10), bcs=bcs)
+        found.append(problem.solve().well_pressure(well))
+    assert found == pytest.approx([found[0]] * 3, rel=2e-3)

@@ -41,7 +41,8 @@ def flow_through(path: np.ndarray, corners: np.ndarray, nearest: float) -> np.nd
         pierced = np.clip(gap / np.where(normals[:, 2], normals[:, 2], 1), 0, length)
 
         edges = np.roll(x, -1, axis=1) - x
-        spans = np.maximum(np.hypot(edges[..., 0], edges[..., 1]), 1e-3 * nearest)
+        # A larger floor would give an edge that is parallel to the segment a false angle.
+        spans = np.maximum(np.hypot(edges[..., 0], edges[..., 1]), 1e-100)
         closest = -(x * edges)[..., :2].sum(axis=-1) / spans**2
         signed = (x[..., 0] * edges[..., 1] - x[..., 1] * edges[..., 0]) / spans
         distances = np.maximum(np.abs(signed), 1e-3 * nearest)
