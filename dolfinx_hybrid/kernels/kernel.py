@@ -217,6 +217,8 @@ def _task(tables: Tables, cells: Cells, point: Point, r: Regularisation) -> Iter
     rows = len(point.cells), len(np.atleast_2d(cells.source))
     if rows != (tables.num_fluxes + tables.num_pressures, tables.num_pressures):
         raise ValueError(f"The state and the source have {rows} rows, which fit another element.")
+    if len(cells.nodes) % MAX_LANES:
+        raise ValueError("The kernel reads whole vectors, so its cells must be padded.")
     values = (cells.source, r.added_resistance, r.flux_exponent, *cells.parameters)
     arrays, fields = zip(*map(_field, values), strict=True)
     yield Task(

@@ -1,5 +1,6 @@
 """The implicit equation of a stage, and all else that time stepping asks of the solver."""
 
+import inspect
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from typing import Any
@@ -53,6 +54,8 @@ class Equations:
             raise TypeError(f"mesh must be a dolfinx.mesh.Mesh, not a {type(mesh).__name__}.")
         if not is_law(storage):
             raise TypeError("storage must be a callable, such as `lambda p: storativity * p`.")
+        if unknown := set(options) - set(inspect.signature(Model).parameters):
+            raise TypeError(f"Unknown options {sorted(unknown)}. Those of HybridProblem are valid.")
         self.bcs = [bcs] if isinstance(bcs, Condition) else list(bcs)
         self.references: dict[str, fem.Function] = {}
         self.clock, self._x = clock, mesh.geometry.x.copy()

@@ -207,6 +207,8 @@ def test_bad_arguments():
     msh = strip(2)
     with pytest.raises(TypeError, match="storage must be a callable"):
         dh.Transient(msh, darcy, 0.2, initial_pressure=0)
+    with pytest.raises(TypeError, match=r"Unknown options \['precond'\]"):
+        dh.Transient(msh, darcy, linear, initial_pressure=0, precond="gamg")
     with pytest.raises(ValueError, match=r"storage\(initial_pressure\) is NaN"):
         dh.Transient(msh, darcy, ufl.ln, initial_pressure=-1)
     flow = dh.Transient(msh, darcy, linear, initial_pressure=0, bcs=ends(msh))
