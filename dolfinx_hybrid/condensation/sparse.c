@@ -64,13 +64,24 @@ int find_pattern(int64_t elements, int height, int width, const uint32_t *rows,
   return spills;
 }
 
+#define ADD_LINES(width)                                                                          \
+  for (int64_t line = 0; line < lines; line++, offsets += width, values += width) {               \
+    if (rows[line] >= (uint32_t)num_rows) continue;                                               \
+    double *row = totals + starts[rows[line]];                                                    \
+    __builtin_prefetch(row + AHEAD, 1);                                                           \
+    _Pragma("GCC unroll 6") for (int j = 0; j < width; j++)                                       \
+      if (offsets[j] != NO_OFFSET) row[offsets[j]] += values[j];                                  \
+  }
+
 /* Adds those entries of some elements' rows that have an offset. */
-void add_lines(int64_t lines, int width, const int32_t *rows, const uint8_t *offsets,
+void add_lines(int64_t lines, int width, int num_rows, const uint32_t *rows, const uint8_t *offsets,
                const INDEX *starts, const double *values, double *totals)
 {
-  for (int64_t line = 0; line < lines; line++, offsets += width, values += width)
-    for (int j = 0; j < width; j++)
-      if (offsets[j] != NO_OFFSET) totals[starts[rows[line]] + offsets[j]] += values[j];
+  enum { AHEAD = 256 }; /* rows are first touched in order */
+  if (width == 3) ADD_LINES(3)
+  else if (width == 4) ADD_LINES(4)
+  else if (width == 6) ADD_LINES(6)
+  else ADD_LINES(width)
 }
 
 void add_at(int64_t count, const int32_t *slots, const double *values, double *totals)

@@ -111,7 +111,8 @@ class Sparse:
         rows, offsets = pattern.rows[which], pattern.offsets[which]
         values = np.ascontiguousarray(values, dtype=np.float64).reshape(offsets.shape)
         arrays = (array.ctypes for array in (rows, offsets, pattern.starts, values, totals))
-        self._library.add_lines(ctypes.c_int64(rows.size), offsets.shape[2], *arrays)
+        sizes = ctypes.c_int64(rows.size), offsets.shape[2], len(pattern.starts) - 1
+        self._library.add_lines(*sizes, *arrays)
 
     def add_at(self, slots: np.ndarray, values: np.ndarray, totals: np.ndarray) -> None:
         """Add each value to `totals[slot]`."""

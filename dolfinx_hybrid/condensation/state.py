@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from dolfinx_hybrid.mesh.batches import batches
+
 
 @dataclass(frozen=True)
 class Hints:
@@ -79,10 +81,8 @@ class State:
 
 def two_sum(a: np.ndarray, b: Any) -> tuple[np.ndarray, np.ndarray]:
     """The rounded sum, and exactly what the rounding lost (Knuth)."""
-    total = a + b
-    moved = total - a
-    lost = b - moved
-    moved -= total
-    moved += a
-    lost += moved
+    total, lost, b = a + b, np.empty(len(a)), np.broadcast_to(b, a.shape)
+    for part in batches(len(a), 4):
+        moved = total[part] - a[part]
+        np.add(b[part] - moved, (moved - total[part]) + a[part], out=lost[part])
     return total, lost

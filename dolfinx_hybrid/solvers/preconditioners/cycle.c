@@ -104,16 +104,16 @@ void find_scales(int count, const Block *a, double *scales)
   }
 }
 
-INLINE void put(Sliced m, int k, int lane, int column, REAL value)
+INLINE void put(Line *line, int lane, int column, REAL value)
 {
-  m.lines[k].columns[lane] = column, ((REAL *)&m.lines[k].values)[lane] = value;
+  line->columns[lane] = column, ((REAL *)&line->values)[lane] = value;
 }
 
 static void pad(const Sliced *m, int64_t s, const int *ends, int spare)
 {
   int end = 0;
   EACH end = ends[lane] > end ? ends[lane] : end;
-  EACH for (int k = ends[lane]; k < end; k++) put(*m, k, lane, spare + lane, 0);
+  EACH for (int k = ends[lane]; k < end; k++) put(m->lines + k, lane, spare + lane, 0);
   m->starts[s + 1] = end;
 }
 
@@ -140,10 +140,10 @@ void fill_prolongation(const Level *level, const Level *coarse, const Rows *p, c
         const double scale = 1 / level->scales[i];
         done++;
         ENTRIES(k, near, i)
-          put(m, end++, lane, coarse->places[near.columns[k]],
+          put(m.lines + end++, lane, coarse->places[near.columns[k]],
               scale * near.values[k] * coarse->scales[near.columns[k]]);
         ENTRIES(k, far, i)
-          put(m, end++, lane, SLICE * coarse->slices + ghosts[far.columns[k]],
+          put(m.lines + end++, lane, SLICE * coarse->slices + ghosts[far.columns[k]],
               scale * far.values[k] * coarse->scales[coarse->count + ghosts[far.columns[k]]]);
       }
       ends[lane] = end;
@@ -168,14 +168,15 @@ void fill_matrix(const Level *level, const Level *same, const Rows *a, const int
         ENTRIES(k, near, i) {
           const int j = near.columns[k], place = l.places[j];
           const REAL value = scale * l.scales[j] * near.values[k];
-          put(l.lower, below, lane, place, value), put(l.upper, above, lane, place, value);
+          Line *line = place < SLICE * s ? l.lower.lines + below : l.upper.lines + above;
+          put(line, lane, place, value); /* the next entry overwrites the diagonal one */
           below += place < SLICE * s, above += (place >= SLICE * s) & (place != own);
         }
         ENTRIES(k, far, i) {
           const int ghost = ghosts[far.columns[k]], place = SLICE * l.slices + ghost;
           const REAL value = scale * l.scales[l.count + ghost] * far.values[k];
-          if (l.smoother == SYMMETRIC) put(l.lower, below++, lane, place, value);
-          else put(l.upper, above++, lane, place, value);
+          if (l.smoother == SYMMETRIC) put(l.lower.lines + below++, lane, place, value);
+          else put(l.upper.lines + above++, lane, place, value);
         }
       }
       lower_ends[lane] = below, upper_ends[lane] = above;

@@ -10,6 +10,7 @@ from dolfinx_hybrid.condensation.jacobian import create_assembler, link_values
 from dolfinx_hybrid.condensation.numbering import NO_CONDITION, Unknowns
 from dolfinx_hybrid.conditions.base import Links, Role
 from dolfinx_hybrid.kernels.tables import Tables
+from dolfinx_hybrid.mesh.batches import batches
 from dolfinx_hybrid.mesh.exchange import Exchange
 from dolfinx_hybrid.mesh.orientation import cell_vertices
 from dolfinx_hybrid.solvers.preconditioners.auxiliary import AddUp, Auxiliary
@@ -65,14 +66,14 @@ def _rows_by_facet(
 
     A slot that no cell here touches gets `vertices.size`, which is none.
     """
-    count = facets.cell_dofs.size
-    sides = np.full(facets.size, count)
-    sides[facets.cell_dofs.ravel()] = np.arange(count, dtype=np.int32)
-    by_side = np.full((count + 1, corners.shape[1]), vertices.size, dtype=np.int32)
-    by_cell = by_side[:-1].reshape(-1, corners.size)
-    vertices.cell_dofs.take(corners.ravel(), axis=1, out=by_cell, mode="clip")
-    weights = np.take_along_axis(basis, corners, axis=1)
-    return by_side.take(sides, axis=0), weights.take(sides % len(basis), axis=0)
+    columns = np.full((facets.size, corners.shape[1]), vertices.size, dtype=np.int32)
+    sides, row = np.zeros(facets.size, np.uint8), f"V{columns.strides[0]}"
+    for part in batches(len(facets.cell_dofs), corners.size):
+        dofs = facets.cell_dofs[part].astype(np.intp)
+        found = vertices.cell_dofs[part].take(corners.ravel(), axis=1)
+        columns.view(row)[:, 0][dofs] = found.view(row)  # NumPy copies one item faster than a row
+        sides[dofs] = np.arange(len(basis), dtype=np.uint8)
+    return columns, np.take_along_axis(basis, corners, axis=1).take(sides, axis=0)
 
 
 def _number_vertices(layout: Layout, corners: np.ndarray) -> Unknowns:
