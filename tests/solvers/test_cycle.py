@@ -131,6 +131,17 @@ def test_it_is_kept_while_the_matrix_barely_changes(small_is_large):
     assert counts == pytest.approx(counts[0] * np.array([1, 1, 50]))
 
 
+def test_longer_time_steps_get_a_new_interpolation(small_is_large):
+    msh = unit_mesh("quadrilateral", 48)
+    G, storage = dh.laws.darcy(1), fem.Constant(msh, 1.0)
+    problem, fresh = (
+        dh.HybridProblem(msh, G, lambda p: storage * p, f=f) for f in [noise(msh, 1)] * 2
+    )
+    for storage.value in (300.0, 3.0):
+        kept = problem.solve(initial_pressure=0).linear_iterations
+    assert kept <= fresh.solve(initial_pressure=0).linear_iterations + 1
+
+
 def rotated_anisotropy(cell, **options):
     msh, along = unit_mesh(cell, 48), np.array([np.cos(0.5), np.sin(0.5)])
     resistance = ufl.as_matrix(np.eye(2) - (1 - 1e-6) * np.outer(along, along))

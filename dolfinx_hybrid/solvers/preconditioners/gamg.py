@@ -27,6 +27,7 @@ _SOR = {
 _KEEP_ALL_TYPICAL = math.log(1.15)
 _KEEP_ALL_WORST = math.log(4)
 _KEEP_INTERPOLATION = math.log(300)
+_KEEP_CLASSICAL_STORAGE = math.log(4)
 
 
 class Renewal(enum.IntEnum):
@@ -59,7 +60,7 @@ class Gamg(Preconditioner):
 
     def options(self) -> dict[str, Any]:
         """Only strong links aggregate, which fills coarse matrices unless levels shrink fast."""
-        is_dense = self._cycle and Method.CLASSICAL in self.methods  # a W-cycle then costs too much
+        is_dense = self._is_classical  # a W-cycle then costs too much
         return self._smoother() | {
             "pc_use_amat": False,
             "pc_gamg_threshold": 0.0413,  # not round, so round-off breaks no tie between two links
@@ -162,11 +163,21 @@ class Gamg(Preconditioner):
             if typical < _KEEP_ALL_TYPICAL and max(-least, greatest) < _KEEP_ALL_WORST:
                 return Renewal.NOTHING
             least, greatest = _extremes(comm, now - self._at_aggregation)
-            if greatest - least <= _KEEP_INTERPOLATION:
+            if greatest - least <= _KEEP_INTERPOLATION and not self._has_lost_storage(now):
                 self._at_products = now
                 return Renewal.MATRICES
         self._at_aggregation = self._at_products = now
         return Renewal.ALL
+
+    def _has_lost_storage(self, now: np.ndarray) -> bool:
+        """Classical weights sum to less than one by the storage, so they suit no longer steps."""
+        if not (self._is_classical and self._layout.feels_level) or self._at_aggregation is None:
+            return False
+        return bool(self._at_aggregation[-1] - now[-1] > _KEEP_CLASSICAL_STORAGE)
+
+    @property
+    def _is_classical(self) -> bool:
+        return self._cycle is not None and Method.CLASSICAL in self.methods
 
 
 def _fingerprint(layout: Layout, operator: Operator) -> np.ndarray:
