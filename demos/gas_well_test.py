@@ -133,6 +133,8 @@ def fit(times: np.ndarray, measured: np.ndarray, args: argparse.Namespace) -> np
     )
     print(f"Runs for the fit:                  {found.nfev}")
     print(f"Misfit of the fit:                 {np.sqrt(found.fun * scale / len(times)):.0f} Pa")
+    if found.fun * scale > 100 * NOISE**2 * len(times):
+        print("The fit has failed: its misfit is far above the noise. Start from a nearer GUESS.")
     return np.array([GUESS[0] / found.x[0], GUESS[1] * found.x[1]])
 
 
