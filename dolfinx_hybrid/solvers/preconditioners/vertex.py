@@ -67,7 +67,7 @@ def _rows_by_facet(
     A slot that no cell here touches gets `vertices.size`, which is none.
     """
     columns = np.full((facets.size, corners.shape[1]), vertices.size, dtype=np.int32)
-    sides, row = np.zeros(facets.size, np.uint8), f"V{columns.strides[0]}"
+    sides, row = np.zeros(facets.size, np.uint8), f"V{columns.itemsize * corners.shape[1]}"
     for part in batches(len(facets.cell_dofs), corners.size):
         dofs = facets.cell_dofs[part].astype(np.intp)
         found = vertices.cell_dofs[part].take(corners.ravel(), axis=1)
