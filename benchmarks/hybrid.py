@@ -35,10 +35,12 @@ def measure(msh: mesh.Mesh, create: Callable[[], tuple[dh.HybridProblem, np.ndar
     COMM.barrier()
     start = time.perf_counter()
     problem, outlet = create()
+    made = time.perf_counter()
     solution = problem.solve()
-    seconds = COMM.allreduce(time.perf_counter() - start, op=MPI.MAX)
+    end = time.perf_counter()
     return {
-        "seconds": seconds,
+        "seconds": COMM.allreduce(end - start, op=MPI.MAX),
+        "solve()": COMM.allreduce(end - made, op=MPI.MAX),
         "steps": solution.newton_iterations,
         "iterations": solution.linear_iterations,
         "outflow": solution.outflow(outlet),

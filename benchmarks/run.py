@@ -160,7 +160,9 @@ def hypre(args: argparse.Namespace) -> None:
         if not math.isclose(mine[0]["outflow"], theirs[0]["outflow"], rel_tol=1e-6):
             raise SystemExit(f"hypre found another answer: {theirs[0]}, not {mine[0]}")
         print(f"hypre: {median(theirs, 'seconds'):.2f} s, {theirs[0]['iterations']} iterations")
-        print(f"   ours / hypre {ratio(mine, theirs)}")
+        solves = [{"seconds": result["solve()"]} for result in mine]
+        print(f"   solve(), {median(solves, 'seconds'):.2f} s, / hypre {ratio(solves, theirs)}")
+        print(f"   with the data read and the problem made, / hypre {ratio(mine, theirs)}")
     if not others:
         print("hypre: not installed; see hypre_spe10.py")
 

@@ -7,6 +7,7 @@ import numpy as np
 from dolfinx_hybrid.condensation.assembly import Assembler, Indices
 from dolfinx_hybrid.condensation.jacobian import Operator
 from dolfinx_hybrid.conditions.base import Links, pairs_in_a_cell
+from dolfinx_hybrid.mesh.batches import batches
 from dolfinx_hybrid.mesh.exchange import count_below, reduced
 from dolfinx_hybrid.mesh.grid import Grid
 from dolfinx_hybrid.solvers.preconditioners.auxiliary import AddUp, Auxiliary
@@ -35,44 +36,43 @@ class Cell(Auxiliary):
             raise ValueError('preconditioner="cell" needs degree=1. Use "auto".')
         count = grid.num_cells
         self._dofs = dofs = numbering.cell_dofs[:count]
-        sharing = self._sum_on_facets(np.ones(dofs.shape))
-        sharing[list(numbering.wells.values())] = 0
+        sharing = self._sum_on_facets(1.0)
         if dofs.shape[1] != 2 * grid.mesh.topology.dim or not self.suits(grid):
             raise ValueError(
                 'preconditioner="cell" needs quadrilaterals or hexahedra, with at most two at a '
                 'facet. Use "auto".'
             )
-        self._is_inner = (sharing == 2).take(dofs) & (dofs < numbering.num_free)
-        self._is_closed = (sharing == 1).take(dofs) & (dofs < numbering.num_free)
+        is_well = np.zeros(numbering.size, dtype=bool)
+        is_well[list(numbering.wells.values())] = True
+        sharing[is_well] = sharing[numbering.num_free :] = 0
+        self._is_inner, self._is_closed = (sharing == 2)[dofs], (sharing == 1)[dofs]
+        self._at_well = is_well[dofs]
 
-        # Local indices: cells, owned wells, then all wells and each cell's neighbours as ghosts.
+        # Local indices: cells, owned wells, one that stands for none, and then the ghosts.
         num_owned = count + len(numbering.owned_wells)
-        own = count_below(comm, num_owned) + np.arange(num_owned)
-        beyond = self._sum_on_facets(np.broadcast_to(own[:count, None], dofs.shape))
+        own = (first := count_below(comm, num_owned)) + np.arange(num_owned)
+        beyond = self._sum_on_facets(own[:count, None])
         beyond[numbering.owned_wells] = own[count:]
         numbering.exchange.update_ghosts(beyond)
-        wells = np.array(list(numbering.wells.values()), dtype=np.int32)
-        self._at_well = np.isin(dofs, wells)
-        neighbours = beyond.take(dofs).astype(np.int64)
-        neighbours = np.where(self._is_inner, neighbours - own[:count, None], neighbours)
-        neighbours = np.append(neighbours, beyond[numbering.link_wells].astype(np.int64))
-        local = neighbours - (own[0] if num_owned else 0)
-        is_ghost = (local < 0) | (local >= num_owned)
-        is_linked = np.append(self._is_inner | self._at_well, numbering.link_wells >= 0)
-        ghosts = neighbours[is_ghost & is_linked]
-        local[is_ghost & is_linked] = num_owned + np.arange(len(ghosts))
-        local[~is_linked] = num_owned + len(ghosts)
-        to_global = np.concatenate([own, ghosts, [-1]])
-        local, wells = local[: dofs.size].reshape(dofs.shape), local[dofs.size :]
+        named = [own, np.array([-1])]
+
+        def to_local(names: np.ndarray, is_linked: np.ndarray) -> np.ndarray:
+            local = names.astype(np.int64) - first
+            is_ghost, known = is_linked & ((local < 0) | (local >= num_owned)), sum(map(len, named))
+            named.append(first + local[is_ghost])
+            local[is_ghost], local[~is_linked] = known + np.arange(len(named[-1])), num_owned
+            return local
 
         # A row for each cell, and for each facet of a well a share of the well's row.
-        cells = np.arange(count)
-        well_cells = np.nonzero(self._at_well)[0]
-        columns = np.full(
-            (count + len(well_cells), 1 + dofs.shape[1]), len(to_global) - 1, np.int32
-        )
-        columns[:count, 0], columns[:count, 1:] = cells, local
-        columns[count:, 0], columns[count:, 1] = local[self._at_well], well_cells
+        well_cells, well_sides = np.nonzero(self._at_well)
+        columns = np.full((count + len(well_cells), 1 + dofs.shape[1]), num_owned, np.int32)
+        columns[:count, 0] = np.arange(count)
+        for part in batches(count, dofs.shape[1]):
+            neighbours = beyond[dofs[part]] - self._is_inner[part] * own[part, None]
+            columns[part, 1:] = to_local(neighbours, self._is_inner[part] | self._at_well[part])
+        columns[count:, 0], columns[count:, 1] = columns[well_cells, 1 + well_sides], well_cells
+        wells = to_local(beyond[numbering.link_wells], numbering.link_wells >= 0)
+        to_global = np.concatenate(named)
         rows = Indices(columns[:, :1].copy(), to_global, num_owned)
         linked = numbering.link_cells
         entries = np.r_[linked, wells, wells], np.r_[wells, linked, wells]
@@ -88,17 +88,17 @@ class Cell(Auxiliary):
     def suits(cls, grid: Grid) -> bool:
         """Whether no facet has more than two cells, as where surfaces meet. Collective."""
         topology = grid.mesh.topology
-        sharing = np.bincount(
-            grid.cell_facets[: grid.num_cells].ravel(),
-            minlength=grid.num_facets,
-        ).astype(np.float64)
         if topology.dim == grid.mesh.geometry.dim:
             return True
+        facets = grid.cell_facets[: grid.num_cells].ravel()
+        sharing = np.bincount(facets, minlength=grid.num_facets).astype(np.float64)
         return not reduced(grid.comm, (grid.facet_exchange.agree(sharing) > 2).sum())
 
-    def _sum_on_facets(self, values: np.ndarray) -> np.ndarray:
-        totals = np.zeros(self._layout.numbering.size)
-        self._layout.sparse.add_at(self._dofs.ravel(), values, totals)
+    def _sum_on_facets(self, values: Any) -> np.ndarray:
+        totals, dofs = np.zeros(self._layout.numbering.size), self._dofs
+        values = np.broadcast_to(values, dofs.shape)
+        for part in batches(*dofs.shape):
+            self._layout.sparse.add_at(dofs[part].ravel(), values[part], totals)
         return self._layout.numbering.exchange.agree(totals)
 
     def _fill(self, cells: np.ndarray, links: Links, add_up: AddUp) -> Transfer:
@@ -121,18 +121,20 @@ class Cell(Auxiliary):
         entries, lumped = np.r_[-indices, -indices, corners], self._sum_on_facets(weights)
         matrix = add_up(self._coarse, self._two_point_rows(weights, storage), entries=entries)
         shares = np.full((count + len(self._layout.numbering.owned_wells), width), 1 / width)
-        np.divide(weights, lumped[dofs], out=shares[:count])
+        for part in batches(count, width):
+            np.divide(weights[part], lumped[dofs[part]], out=shares[part])
         shares[:count][self._at_well] = 0
         return Transfer(add_up(self._prolongation, shares), matrix, lumped)
 
     def _two_point_rows(self, weights: np.ndarray, storage: np.ndarray) -> np.ndarray:
         """The elements of the cells' matrix: the diagonal entry, then one for each neighbour."""
         (count, width), to_wells = weights.shape, weights[self._at_well]
-        between = (-1 / (self._sum_on_facets(1 / weights) + 1e-300))[self._dofs]
-        np.negative(weights, out=between, where=~self._is_inner)
-        between[self._is_closed] = 0
+        in_series = 1 / (self._sum_on_facets(1 / weights) + 1e-300)
         rows = np.zeros((count + len(to_wells), 1 + width))
-        rows[:count, 0], rows[:count, 1:] = storage - between @ np.ones(width), between
+        for part in batches(count, width):
+            between = np.where(self._is_inner[part], in_series[self._dofs[part]], weights[part])
+            between[self._is_closed[part]] = 0
+            rows[part, 0], rows[part, 1:] = storage[part] + between @ np.ones(width), -between
         rows[count:, 0], rows[count:, 1] = to_wells, -to_wells
         return rows
 
