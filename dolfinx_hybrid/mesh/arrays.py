@@ -1,5 +1,7 @@
 """Meshes as plain arrays of points and cells, and the DOLFINx mesh that they make."""
 
+from collections.abc import Callable
+
 from mpi4py import MPI
 
 import basix.ufl
@@ -51,9 +53,19 @@ def create_mesh(
         cells,
         ufl.Mesh(basix.ufl.element("Lagrange", cell_type, degree, shape=(gdim,))),
         points[:, :gdim],
-        dolfinx.mesh.create_cell_partitioner(ghost_mode, links) if comm.size > 1 else None,
+        _partitioner(ghost_mode, links) if comm.size > 1 else None,
         max_facet_to_cell_links=links,
     )
+
+
+def _partitioner(ghost_mode: GhostMode, links: int | None) -> Callable:
+    """SCOTCH, if DOLFINx has it.
+
+    DOLFINx prefers ParMETIS. That fails on one rank, while the others wait, if none of the rank's
+    cells has a neighbour. It also keeps one of MPI's limited communicators for each mesh.
+    """
+    choose = getattr(dolfinx.graph, "partitioner_scotch", dolfinx.graph.partitioner)
+    return dolfinx.mesh.create_cell_partitioner(choose(), ghost_mode, links)
 
 
 def pad_to_3d(points: np.ndarray) -> np.ndarray:

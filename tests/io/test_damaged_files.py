@@ -189,3 +189,9 @@ def test_binary_vtk_with_zeros_for_a_cell_type(shared_path, caplog):
 def test_sound_binary_vtk_may_end_an_array_with_byte_10(data, tag, shared_path, caplog):
     assert set(read_vtk(shared_path, data).physical_groups) == {f"{tag} (2D)"}
     assert not warnings(caplog)
+
+
+def test_fewer_cells_than_ranks(shared_path):
+    text = "*Node\n1, 0, 0\n2, 2, 0\n3, 2, 1\n4, 0, 1\n*Element, type=CPE4\n1, 1, 2, 3, 4\n"
+    data = read_mesh(write_text(shared_path / "a.inp", text), COMM)
+    assert volume(data.mesh) == pytest.approx(2)
