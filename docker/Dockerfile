@@ -1,14 +1,21 @@
 # Build from the project's folder:
 #   docker build -f docker/Dockerfile -t dolfinx-hybrid .
-# To use the official image and its own DOLFINx, add --build-arg BASE=dolfinx/dolfinx:v0.11.0
-ARG BASE=debian:trixie-slim
+# docs/install.md lists other bases, which --build-arg BASE=... selects.
+ARG BASE=condaforge/miniforge3:latest
 FROM ${BASE}
 
-# A base without DOLFINx gets Python, a C compiler and the binary wheel, in a virtual environment.
 # A base with DOLFINx has no /opt/venv, and keeps its own Python, MPI and PYTHONPATH.
+# A base with conda takes DOLFINx and a compiler from conda-forge.
+# Any other base gets Debian's Python and compiler here, and the binary wheel below.
 ENV PATH=/opt/venv/bin:${PATH}
 ARG HAS_DOLFINX="import importlib.util, sys; sys.exit(not importlib.util.find_spec('dolfinx'))"
-RUN if ! python3 -c "${HAS_DOLFINX}" 2>/dev/null; then \
+COPY environment.yml /tmp/source/
+RUN if python3 -c "${HAS_DOLFINX}" 2>/dev/null; then \
+        echo "This base has its own DOLFINx."; \
+    elif command -v conda; then \
+        conda env create --quiet --prefix /opt/venv --file /tmp/source/environment.yml \
+        && conda clean --all --force-pkgs-dirs --yes; \
+    else \
         apt-get update \
         && DEBIAN_FRONTEND=noninteractive apt-get install --yes --no-install-recommends \
             ca-certificates gcc libc6-dev python3-dev python3-venv \

@@ -8,7 +8,7 @@ import basix
 import basix.ufl
 import numpy as np
 import ufl
-from dolfinx import fem, mesh
+from dolfinx import fem, graph, mesh
 
 import dolfinx_hybrid as dh
 
@@ -17,8 +17,20 @@ MESHES = Path(__file__).parent / "meshes"
 CELLS = ["triangle", "quadrilateral", "tetrahedron", "hexahedron"]
 
 
-def unit_mesh(cell="triangle", n=4, comm=COMM, **options):
+def scotch(ghost_mode=mesh.GhostMode.shared_facet):
+    """A partitioner for meshes with few cells, and for tests that make many meshes.
+
+    ParMETIS, which DOLFINx prefers, fails if no cell of a rank has a neighbour. It also keeps one
+    communicator for each mesh.
+    """
+    return mesh.create_cell_partitioner(graph.partitioner_scotch(), ghost_mode, 2)
+
+
+def unit_mesh(cell="triangle", n=4, comm=COMM, ghost_mode=mesh.GhostMode.shared_facet, **options):
     kind = mesh.CellType[cell]
+    options["ghost_mode"] = ghost_mode
+    if n == 1:
+        options.setdefault("partitioner", scotch(ghost_mode))
     if mesh.cell_dim(kind) == 2:
         return mesh.create_unit_square(comm, n, n, kind, **options)
     return mesh.create_unit_cube(comm, n, n, n, kind, **options)
@@ -29,7 +41,9 @@ def from_arrays(cell, cells, x, degree=1):
     x = np.asarray(x, dtype=float)
     element = basix.ufl.element("P", cell, degree, shape=(x.shape[1],))
     keep = slice(None if COMM.rank == 0 else 0)
-    return mesh.create_mesh(COMM, np.asarray(cells, dtype=np.int64)[keep], element, x[keep])
+    partitioner = scotch(mesh.GhostMode.none) if len(cells) <= COMM.size else None
+    cells = np.asarray(cells, dtype=np.int64)
+    return mesh.create_mesh(COMM, cells[keep], element, x[keep], partitioner)
 
 
 def rebuilt(cell, n, move=lambda x: x, degree=1, shuffle=None):

@@ -17,22 +17,30 @@ os.environ["PYTHONPATH"] = os.pathsep.join(
 
 def pytest_addoption(parser):
     parser.addoption("--all-cases", action="store_true", help="on several ranks too")
+    parser.addoption("--long", action="store_true", help="run the tests marked long, and no others")
 
 
 def pytest_collection_modifyitems(config, items):
-    """On several ranks, drop the serial tests, and all but two cases of each of the others."""
-    if MPI.COMM_WORLD.size == 1:
-        return
+    """Keep either the long tests or the others, and on several ranks only a part of them."""
+    is_long_run = config.getoption("--long")
+    kept = [item for item in items if bool(item.get_closest_marker("long")) == is_long_run]
+    if MPI.COMM_WORLD.size > 1:
+        kept = for_several_ranks(kept, config.getoption("--all-cases"))
+    config.hook.pytest_deselected(items=list(set(items) - set(kept)))
+    items[:] = kept
+
+
+def for_several_ranks(items, keeps_all_cases):
+    """Drop the serial tests, and all but two cases of most of the others."""
     by_test = {}
     for item in items:
         if not item.get_closest_marker("serial"):
             by_test.setdefault((item.path, item.originalname), []).append(item)
     kept = set()
     for (path, _), cases in by_test.items():
-        keeps_all = config.getoption("--all-cases") or path.parent.name in ("io", "condensation")
+        keeps_all = keeps_all_cases or path.parent.name in ("io", "condensation")
         kept.update(cases if keeps_all else [cases[0], cases[-1]])
-    config.hook.pytest_deselected(items=[item for item in items if item not in kept])
-    items[:] = [item for item in items if item in kept]
+    return [item for item in items if item in kept]
 
 
 @pytest.fixture(autouse=True)

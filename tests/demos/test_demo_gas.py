@@ -10,9 +10,9 @@ def test_the_well_test_gives_back_the_rock(tmp_path):
     arguments = ["--rings", 24, "--sectors", 12, "--tolerance", 5e-3]
     figures = run_demo("gas_well_test", *arguments, cwd=tmp_path).figures
     assert figures["Produced with Forchheimer"] == pytest.approx(2 * 24 * 3600, rel=1e-8)
-    assert figures["Permeability from the slope"] == pytest.approx(2e-14, rel=0.03)
+    assert figures["Permeability from the slope"] == pytest.approx(2e-14, rel=0.03, abs=0)
     assert figures["Forchheimer term from the shift"] == pytest.approx(1e10, rel=0.05)
-    assert figures["Permeability by gradient"] == pytest.approx(2e-14, rel=0.03)
+    assert figures["Permeability by gradient"] == pytest.approx(2e-14, rel=0.03, abs=0)
     assert figures["Forchheimer term by gradient"] == pytest.approx(1e10, rel=0.05)
     series = tmp_path / "output" / "gas_well_test_Forchheimer.pvd"
     assert series.read_text().count("<DataSet") == 13

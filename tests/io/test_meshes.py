@@ -157,7 +157,8 @@ def test_xdmf_pair_of_the_fenicsx_tutorial(data_format, unused, shared_path):
 
 
 @pytest.mark.parametrize("name", ["triangles_order2", "hexahedra_order1"])
-def test_xdmf_written_by_dolfinx(name, shared_path):
+def test_xdmf_written_by_dolfinx(name, shared_path, capfd):
+    """`capfd` takes the error stack that HDF5 prints about the file that is cut short."""
     source = read_mesh(MESHES / f"{name}.msh", COMM)
     with XDMFFile(COMM, shared_path / "block.xdmf", "w") as file:
         file.write_mesh(source.mesh)

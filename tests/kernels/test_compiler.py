@@ -156,6 +156,8 @@ def test_kernels_are_clean_under_sanitizers():
         "LD_PRELOAD": " ".join(runtimes),
         "ASAN_OPTIONS": "detect_leaks=0",
         "PYTHONMALLOC": "malloc",
+        # Open MPI rewrites the C library's memory functions, which the sanitizer has replaced.
+        "OMPI_MCA_memory": "^patcher",
     }
     code = "import test_compiler; test_compiler.exercise_kernels()"
     assert "clean" in launch.run("-c", code, cwd=Path(__file__).parent, env=env).stdout

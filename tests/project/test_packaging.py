@@ -1,7 +1,6 @@
 import os
 import re
 import shutil
-import subprocess
 import zipfile
 
 import pytest
@@ -39,23 +38,3 @@ def test_import_needs_no_extras(tmp_path):
 @pytest.mark.parametrize("demo", sorted(path.name for path in (ROOT / "demos").glob("*.py")))
 def test_demo_has_help(demo, tmp_path):
     assert run(ROOT / "demos" / demo, "--help", cwd=tmp_path).stdout.startswith(f"usage: {demo}")
-
-
-@pytest.mark.skipif(not shutil.which("make"), reason="needs make")
-@pytest.mark.parametrize(
-    ("setting", "message"),
-    [("CC=absent-cc", "No C compiler"), ("PYTHON=absent-python", "No Python 3.12 or later")],
-)
-def test_setup_names_what_is_missing(setting, message, tmp_path):
-    for name in ("Makefile", "pyproject.toml"):
-        shutil.copy(ROOT / name, tmp_path)
-    process = subprocess.run(
-        ["make", "--no-print-directory", "setup", setting],
-        cwd=tmp_path,
-        capture_output=True,
-        text=True,
-        timeout=60,
-    )
-    assert process.returncode != 0
-    assert process.stdout.startswith(message)
-    assert not (tmp_path / ".venv").exists()

@@ -9,7 +9,7 @@ from mpi4py import MPI
 
 import launch
 import pytest
-from common import COMM, ends, side, unit_mesh
+from common import COMM, ends, scotch, side, unit_mesh
 from dolfinx import fem
 
 import dolfinx_hybrid as dh
@@ -45,7 +45,7 @@ def make_and_drop_problems():
     cycles = []
 
     def work(index):
-        msh = unit_mesh("triangle", 24)
+        msh = unit_mesh("triangle", 24, partitioner=scotch())
         name = ["auto", "gamg", "direct"][index % 3]
         G = dh.laws.forchheimer(1, 1)
         problem = dh.HybridProblem(msh, G, bcs=ends(msh, 2), preconditioner=name)

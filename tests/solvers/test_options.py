@@ -121,6 +121,19 @@ def test_ksp_type_and_pc_type_do_the_work(msh):
     assert calls("KSPGMRESOrthog") + calls("KSPOrthogonalization") > before
 
 
+@pytest.mark.skipif(not PETSc.Sys.hasExternalPackage("hypre"), reason="this PETSc has no hypre")
+def test_hypre_does_the_work_and_takes_its_options(msh):
+    before = calls("PCSetUp_GAMG+")
+    one, four = (
+        solved(msh, pc_type="hypre", pc_hypre_boomeramg_max_iter=cycles)[0].linear_iterations
+        for cycles in (1, 4)
+    )
+    assert calls("PCSetUp_GAMG+") == before
+    assert four < one < solved(msh, pc_type="jacobi")[0].linear_iterations / 10
+    solved(msh, pc_type="gamg")
+    assert calls("PCSetUp_GAMG+") > before
+
+
 def test_more_smoothing_takes_fewer_iterations(msh):
     one, four = (solved(msh, mg_levels_ksp_max_it=n)[0].linear_iterations for n in (1, 4))
     assert four < one
