@@ -21,6 +21,18 @@ def program(name: str) -> str:
     return shutil.which(name, path=search) or name
 
 
+def has_hypre() -> bool:
+    """Whether PETSc has hypre. Says so if it has not.
+
+    Another process asks, because under Open MPI a process that has started MPI cannot run mpirun.
+    """
+    code = "import mpi4py.MPI, petsc4py.PETSc as P; print(P.Sys.hasExternalPackage('hypre'))"
+    is_there = "True" in subprocess.check_output([sys.executable, "-c", code], text=True)
+    if not is_there:
+        print("hypre: skipped, as this PETSc has none. conda-forge's has it.")
+    return is_there
+
+
 def script(
     name: str, *arguments: object, ranks: int = 1, env: Mapping | None = None, cap: float = 3600
 ) -> Run:

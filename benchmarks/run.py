@@ -1,7 +1,6 @@
 """Run the benchmarks of docs/performance.md. Leave the machine otherwise idle."""
 
 import argparse
-import ctypes.util
 import importlib.util
 import json
 import math
@@ -12,11 +11,15 @@ from pathlib import Path
 
 from degree import accuracy, degree
 from gradient_costs import gradient
-from processes import HERE, in_turn, median, ours, program, ratio, script, shown
+from processes import HERE, has_hypre, in_turn, median, ours, program, ratio, script, shown
 
 CHANNELS = ((2, 512), (3, 40))
-PEERS = {
-    "DOLFINx, GAMG": ("dolfinx", "dolfinx_mixed.py", "--linear", "gamg"),
+# Each peer's script and its arguments. The slow ones also name the module that they need.
+MULTIGRID_PEERS = {
+    "DOLFINx, GAMG": ("dolfinx_mixed.py", "--linear", "gamg"),
+    "DOLFINx, hypre": ("dolfinx_mixed.py", "--linear", "hypre"),
+}
+SLOW_PEERS = {
     "DOLFINx, MUMPS": ("dolfinx", "dolfinx_mixed.py", "--linear", "mumps"),
     "NGSolve": ("ngsolve", "ngsolve_hybrid.py"),
     "Firedrake": ("firedrake", "firedrake_hybrid.py"),
@@ -56,31 +59,43 @@ def warm_channel(dim: int, **options: object) -> None:
     ours("channel", dim=dim, n=LARGE_ENOUGH[dim], **options)()
 
 
+def compare(name: str, theirs: list[dict], mine: list[dict]) -> dict:
+    """Print a peer's runs of the channel beside ours, and return its entry in the chart."""
+    if not math.isclose(mine[0]["outflow"], theirs[0]["outflow"], rel_tol=1e-7):
+        raise SystemExit(f"{name} found another answer: {theirs[0]}, not {mine[0]}")
+    print(f"{name}: {summary(theirs)}; times ours {ratio(theirs, mine)}", flush=True)
+    return {"seconds": median(theirs, "seconds")}
+
+
 def peers(args: argparse.Namespace) -> None:
-    """The channel beside each peer that is installed. All but the first peer run only once."""
+    """The channel beside each peer that is installed. The slow peers run only once."""
     chart: dict[str, dict] = {}
+    multigrid = dict(MULTIGRID_PEERS)
+    if not has_hypre():
+        del multigrid["DOLFINx, hypre"]
     for dim, n in CHANNELS:
         warm_channel(dim)
-        hybrid, times = ours("channel", dim=dim, n=n), chart.setdefault(f"{dim}D, n = {n}", {})
-        for name, (module, *command) in PEERS.items():
-            if importlib.util.find_spec(module) is None or (times and not args.cap):
+        script("dolfinx_mixed.py", "--dim", dim, "-n", 4)()
+        hybrid = ours("channel", dim=dim, n=n)
+        runs = (script(*command, "--dim", dim, "-n", n) for command in multigrid.values())
+        mine, *others = in_turn(args.repeats, hybrid, *runs)
+        share = ratio([{"seconds": result["Eliminate"]} for result in mine], mine)
+        print(f"{dim}D ours: {summary(mine)}\n   {phases(mine)}; local solves {share}")
+        times = {"dolfinx-hybrid": {key: median(mine, key) for key in ("seconds", *PHASES)}}
+        for name, theirs in zip(multigrid, others, strict=True):
+            times[name] = compare(f"{dim}D {name}", theirs, mine)
+        print(f"{dim}D, the faster peer: {min(multigrid, key=lambda k: times[k]['seconds'])}")
+        for name, (module, *command) in SLOW_PEERS.items():
+            if not args.cap or importlib.util.find_spec(module) is None:
                 continue
             script(*command, "--dim", dim, "-n", 4)()
-            peer = script(*command, "--dim", dim, "-n", n, cap=args.cap if times else 3600)
+            peer = script(*command, "--dim", dim, "-n", n, cap=args.cap)
             try:
-                mine, theirs = in_turn(1 if times else args.repeats, hybrid, peer)
+                times[name] = compare(f"{dim}D {name}", *in_turn(1, peer, hybrid))
             except subprocess.TimeoutExpired:
                 print(f"{dim}D {name}: not done in {args.cap} s")
                 times[name] = {"seconds": args.cap, "capped": True}
-                continue
-            if not math.isclose(mine[0]["outflow"], theirs[0]["outflow"], rel_tol=1e-7):
-                raise SystemExit(f"{name} found another answer: {theirs[0]}, not {mine[0]}")
-            if not times:
-                times["dolfinx-hybrid"] = {key: median(mine, key) for key in ("seconds", *PHASES)}
-                share = ratio([{"seconds": r["Eliminate"]} for r in mine], mine)
-                print(f"{dim}D ours: {summary(mine)}\n   {phases(mine)}; local solves {share}")
-            times[name] = {"seconds": median(theirs, "seconds")}
-            print(f"{dim}D {name}: {summary(theirs)}; times ours {ratio(theirs, mine)}")
+        chart[f"{dim}D, n = {n}"] = times
     Path("output").mkdir(exist_ok=True)
     Path("output/peers.json").write_text(json.dumps(chart))
 
@@ -152,7 +167,7 @@ def hypre(args: argparse.Namespace) -> None:
         return
     ours("spe10", cell="hexahedron", shape=(30, 40, 10), layer=1)()
     runs = [ours("spe10", **WHOLE)]
-    if ctypes.util.find_library("HYPRE-2.26.0"):
+    if has_hypre():
         runs.append(script("hypre_spe10.py", SPE10))
     mine, *others = in_turn(args.repeats, *runs)
     print(f"ours: {summary(mine)}\n   {phases(mine)}")
@@ -163,8 +178,6 @@ def hypre(args: argparse.Namespace) -> None:
         solves = [{"seconds": result["solve()"]} for result in mine]
         print(f"   solve(), {median(solves, 'seconds'):.2f} s, / hypre {ratio(solves, theirs)}")
         print(f"   with the data read and the problem made, / hypre {ratio(mine, theirs)}")
-    if not others:
-        print("hypre: not installed; see hypre_spe10.py")
 
 
 def reservoir(args: argparse.Namespace) -> None:
