@@ -22,23 +22,38 @@ def pytest_addoption(parser):
 
 def pytest_collection_modifyitems(config, items):
     """Keep either the long tests or the others, and on several ranks only a part of them."""
-    is_long_run = config.getoption("--long")
-    kept = [item for item in items if bool(item.get_closest_marker("long")) == is_long_run]
+    kept = [
+        item
+        for cases in by_test(items)
+        for index, item in enumerate(cases)
+        if is_long(item, index) == config.getoption("--long")
+    ]
     if MPI.COMM_WORLD.size > 1:
         kept = for_several_ranks(kept, config.getoption("--all-cases"))
     config.hook.pytest_deselected(items=list(set(items) - set(kept)))
     items[:] = kept
 
 
+def by_test(items):
+    """The cases of each test function."""
+    cases = {}
+    for item in items:
+        cases.setdefault((item.path, item.originalname), []).append(item)
+    return cases.values()
+
+
+def is_long(item, index):
+    """With `long(but_every=n)`, the cases number 0, n, 2 n and so on are not long."""
+    if not (marker := item.get_closest_marker("long")):
+        return False
+    return "but_every" not in marker.kwargs or index % marker.kwargs["but_every"] > 0
+
+
 def for_several_ranks(items, keeps_all_cases):
     """Drop the serial tests, and all but two cases of most of the others."""
-    by_test = {}
-    for item in items:
-        if not item.get_closest_marker("serial"):
-            by_test.setdefault((item.path, item.originalname), []).append(item)
     kept = set()
-    for (path, _), cases in by_test.items():
-        keeps_all = keeps_all_cases or path.parent.name in ("io", "condensation")
+    for cases in by_test(item for item in items if not item.get_closest_marker("serial")):
+        keeps_all = keeps_all_cases or cases[0].path.parent.name in ("io", "condensation")
         kept.update(cases if keeps_all else [cases[0], cases[-1]])
     return [item for item in items if item in kept]
 

@@ -41,6 +41,7 @@ def compare(msh, G, R=None, **options):
     return problem
 
 
+@pytest.mark.long(but_every=5)
 @pytest.mark.parametrize("shuffle", [None, 1])
 @pytest.mark.parametrize("law", ["linear", "forchheimer", "tensor"])
 @pytest.mark.parametrize("cell", CELLS)
@@ -67,6 +68,7 @@ def test_the_closed_form_of_darcys_law_with_a_weight(cell):
     compare(msh, lambda u, p: K * u + ufl.sin(p) * weight, lambda p: p + p**3)
 
 
+@pytest.mark.long(but_every=3)
 @pytest.mark.parametrize("cell", CELLS)
 def test_second_order_geometry(cell):
     msh = rebuilt(cell, 3, warp, degree=2, shuffle=2)
@@ -84,6 +86,7 @@ def test_unsymmetric_jacobians_switch_the_solver(law, preconditioner):
         assert ksp.getType() == "gmres"
 
 
+@pytest.mark.long(but_every=5)
 @pytest.mark.parametrize("elimination", ["flux", "nested", "coupled"])
 @pytest.mark.parametrize("cell", CELLS)
 def test_each_elimination(cell, elimination):
@@ -91,6 +94,7 @@ def test_each_elimination(cell, elimination):
     compare(msh, make_law("forchheimer", msh), lambda p: p + p**3, elimination=elimination)
 
 
+@pytest.mark.long(but_every=2)
 @pytest.mark.parametrize(("cell", "degree"), [("triangle", 5), ("tetrahedron", 3)])
 def test_other_quadrature_degrees(cell, degree):
     msh = unit_mesh(cell, 3)

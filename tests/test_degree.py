@@ -42,6 +42,7 @@ def on_a_dome(x):
     return [*warp(x), 0.3 * np.sin(2 * x[0]) * np.cos(x[1])]
 
 
+@pytest.mark.long(but_every=3)
 @pytest.mark.parametrize(
     ("cell", "degree", "move"),
     [
@@ -77,6 +78,7 @@ def oriented_surface(n, move):
     return from_arrays("triangle", cells, np.transpose(move(x)).copy(), 2)
 
 
+@pytest.mark.long(but_every=3)
 @pytest.mark.parametrize("degree", [2, 3])
 @pytest.mark.parametrize("cell", CELLS)
 def test_polynomials_are_exact_however_the_cells_are_turned(cell, degree):

@@ -70,6 +70,7 @@ def test_a_list_that_is_empty_everywhere_warns():
     assert problem.solve().outflow(side(msh, 0, 1)) == pytest.approx(1)
 
 
+@pytest.mark.long(but_every=3)
 @pytest.mark.parametrize("degree", [1, 2])
 @pytest.mark.parametrize("cell", CELLS)
 def test_flux_data_facet_by_facet_on_a_curved_boundary(cell, degree):

@@ -6,6 +6,7 @@ from scipy.constants import R
 pytestmark = pytest.mark.serial
 
 
+@pytest.mark.long
 def test_the_well_test_gives_back_the_rock(tmp_path):
     arguments = ["--rings", 24, "--sectors", 12, "--tolerance", 5e-3]
     figures = run_demo("gas_well_test", *arguments, cwd=tmp_path).figures

@@ -88,6 +88,7 @@ def test_a_kill_during_a_build_blocks_nothing(tmp_path, victim):
     assert "outflow 1.0" in launch.run("-c", SCRIPT, tmp_path, env=env).stdout
 
 
+@pytest.mark.long
 @pytest.mark.serial
 def test_eight_processes_race_for_a_cold_cache(tmp_path):
     command = launch.command("-c", SCRIPT, tmp_path)
@@ -112,6 +113,7 @@ def test_a_cache_that_cannot_be_written(shared_path):
     assert solve(script(shared_path, "") + "/below-a-file") == 1
 
 
+@pytest.mark.long(but_every=2)
 @pytest.mark.parametrize("lanes", [1, 2, 4, 8])
 def test_any_vector_width(lanes):
     msh = unit_mesh("triangle", 5)

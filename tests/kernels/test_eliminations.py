@@ -26,6 +26,7 @@ def nonlinear_problem(msh, elimination, G=None):
     )
 
 
+@pytest.mark.long(but_every=3)
 @pytest.mark.parametrize("cell", CELLS)
 def test_all_three_agree(cell):
     msh = rebuilt(cell, 4, warp, shuffle=0)

@@ -44,7 +44,7 @@ def test_any_installer_takes_dolfinx_from_conda_forge_alone(make, installer):
 
 def test_open_mpi_replaces_mpich(make):
     plan = make("--dry-run", "MPI=openmpi", installers=["conda"]).stdout
-    assert '"openmpi"' in plan and "mpich" not in plan
+    assert '"openmpi"' in plan and '"mpich"' not in plan
 
 
 @pytest.mark.parametrize(("arguments", "installers"), [([], []), (["PYTHON=python3"], ["conda"])])

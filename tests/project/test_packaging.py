@@ -35,6 +35,7 @@ def test_import_needs_no_extras(tmp_path):
     assert not loaded & {"matplotlib", "meshio", "h5py", "gmsh"}
 
 
+@pytest.mark.long(but_every=5)
 @pytest.mark.parametrize("demo", sorted(path.name for path in (ROOT / "demos").glob("*.py")))
 def test_demo_has_help(demo, tmp_path):
     assert run(ROOT / "demos" / demo, "--help", cwd=tmp_path).stdout.startswith(f"usage: {demo}")

@@ -72,6 +72,7 @@ def check_flux(solution):
     assert largest(sample(u, points) - broken) < 1e-10 * largest(broken)
 
 
+@pytest.mark.long(but_every=3)
 @pytest.mark.parametrize("degree", [1, 2])
 @pytest.mark.parametrize("cell", CELLS)
 def test_shuffled_and_warped_meshes(cell, degree):

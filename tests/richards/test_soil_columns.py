@@ -25,6 +25,7 @@ def test_celia(cell):
     assert -1000.01 < column.lowest < column.highest < -75
 
 
+@pytest.mark.long(but_every=2)
 @pytest.mark.serial
 @pytest.mark.parametrize(("name", "height", "rtol"), [("sand", 50, 0.03), ("clay", 32, 0.1)])
 def test_vanderborght(name, height, rtol):

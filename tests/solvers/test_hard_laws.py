@@ -46,6 +46,7 @@ def scaled_channel(cell, law, length=1.0, resistance=1.0, pressure=1.0, level=0.
     return solution.newton_iterations, solution.outflow(bcs[1].facets) / unit / area
 
 
+@pytest.mark.long(but_every=3)
 @pytest.mark.parametrize("law", ["forchheimer", 2, 1.5, 4])
 @pytest.mark.parametrize("cell", ["triangle", "hexahedron"])
 def test_units_do_not_matter(cell, law):
@@ -125,6 +126,7 @@ def test_power_laws_in_series(s):
     assert solution.outflow(side(msh, 0, 1)) == pytest.approx(0.1, rel=1e-7)
 
 
+@pytest.mark.long(but_every=4)
 @pytest.mark.parametrize("s", [1.2, 1.5, 2.5, 4, 6])
 @pytest.mark.parametrize("cell", ["triangle", "quadrilateral", "tetrahedron"])
 def test_power_laws_with_a_stagnation_point(cell, s):

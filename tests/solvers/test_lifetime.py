@@ -76,6 +76,7 @@ def take_many_steps():
     assert abs(flow.ledger.defect) < 1e-9 * flow.ledger.moved
 
 
+@pytest.mark.long
 @pytest.mark.serial
 @pytest.mark.parametrize("name", ["make_and_drop_problems", "take_many_steps"])
 def test_on_two_ranks(name):
