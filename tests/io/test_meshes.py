@@ -158,7 +158,6 @@ def test_xdmf_pair_of_the_fenicsx_tutorial(data_format, unused, shared_path):
 
 @pytest.mark.parametrize("name", ["triangles_order2", "hexahedra_order1"])
 def test_xdmf_written_by_dolfinx(name, shared_path, capfd):
-    """`capfd` takes the error stack that HDF5 prints about the file that is cut short."""
     source = read_mesh(MESHES / f"{name}.msh", COMM)
     with XDMFFile(COMM, shared_path / "block.xdmf", "w") as file:
         file.write_mesh(source.mesh)
@@ -176,6 +175,7 @@ def test_xdmf_written_by_dolfinx(name, shared_path, capfd):
     write_once(heavy, lambda path: path.write_bytes(path.read_bytes()[:3000]))
     with pytest.raises(ValueError, match="cut short"):
         read_mesh(shared_path / "block.xdmf", COMM)
+    capfd.readouterr()  # HDF5 has printed its own stack of errors, which is expected here
     COMM.barrier()
     write_once(heavy, Path.unlink)
     with pytest.raises(FileNotFoundError, match=r"block\.h5: copy that file too"):

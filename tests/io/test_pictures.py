@@ -6,7 +6,7 @@ import dolfinx
 import matplotlib.image
 import numpy as np
 import pytest
-from common import MESHES
+from common import MESHES, unit_mesh
 from flows import create_function, create_gas, create_of_degree, create_solution, create_transient
 from matplotlib.collections import LineCollection
 from matplotlib.colors import LogNorm
@@ -104,7 +104,7 @@ def test_a_transient_has_no_gas_units_and_labels_stay_text(shared_path):
 @pytest.mark.parametrize("cell", ["triangle", "quadrilateral"])
 def test_picture_follows_the_degree(cell, shared_path):
     """Circular streamlines and a parabola, in one square."""
-    mesh = dolfinx.mesh.create_unit_square(COMM, 1, 1, dolfinx.mesh.CellType[cell])
+    mesh = unit_mesh(cell, 1)
     solution = create_of_degree(mesh, 3, lambda x: x[0] ** 2, lambda x: [-x[1], x[0]])
     figure = plot_solution(shared_path / "flow.png", solution)
     if figure is None:
