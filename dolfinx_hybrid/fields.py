@@ -44,10 +44,11 @@ class Fields:
     def update(self, result: Result) -> None:
         """Show this result."""
         self.result, owned, state = result, slice(self.grid.num_cells), result.state
-        self.outflows = self.tables.outflows(state.fluxes[:, owned])
+        fluxes = result.fluxes(self.discretisation)[:, owned]
+        self.outflows = self.tables.outflows(fluxes)
         self.pressures, self.orientation = state.pressures[:, owned], result.data.orientation[owned]
         with timed("Recover"):
-            coefficients = (state.fluxes[:, owned] * self.orientation).T @ self.tables.to_basix.T
+            coefficients = (fluxes * self.orientation).T @ self.tables.to_basix.T
             self.u.x.array[self.spaces.flux.dofmap.list[owned]] = coefficients
             self.p.x.array[self.spaces.pressure.dofmap.list[owned]] = self.pressures.T
             self.u.x.scatter_forward()

@@ -96,7 +96,7 @@ class Solution:
         if not isinstance(well, Well):
             raise TypeError(f"Only a Well has perforations, and not a {type(well).__name__}.")
         (term,) = (term for term in self._fields.discretisation.terms if isinstance(term, Wells))
-        return term.inflow(index, self._fields.result.sinks)
+        return term.inflow(index, self._fields.result.sinks.rates)
 
     def pressure_at(self, points: npt.ArrayLike) -> np.ndarray:
         """The reconstructed pressure at points [point, axis], the same on all ranks. Collective.

@@ -32,7 +32,10 @@ class Local(NamedTuple):
 
 
 class LocalSolver:
-    """At one solution. A perforation adds the equation `p - bore(p_well) - drop(sink) = 0`."""
+    """At one solution. A perforation adds the equation `p - bore(p_well) - drop(sink) = 0`.
+
+    There p is the cell's pressure, or the mean of its multipliers if the sink bypasses the cell.
+    """
 
     def __init__(self, system: System, result: Result) -> None:
         self._system, self._all_cells = system, system.cells()
@@ -40,8 +43,10 @@ class LocalSolver:
         self._point = Point(state.high, state.low, state.cells)
         self._kept: dict[int, LocalDerivatives] = {}
         self._by_sink = self._by_well = np.zeros(0)
+        rates, self._is_in_cell = result.sinks.rates, result.sinks.is_in_cell
+        self._bypass = result.sinks.bypass[:, : d.tables.num_multipliers]
         for term, values in zip(d.terms, system.data.conditions, strict=True):
-            if found := term.link_slopes(values, self._point, result.sinks, system.regularisation):
+            if found := term.link_slopes(values, self._point, rates, system.regularisation):
                 self._by_sink, self._by_well = found
 
     def _derivatives(self, cells: np.ndarray | slice, count: int) -> LocalDerivatives:
@@ -73,7 +78,7 @@ class LocalSolver:
         sinks = self._of_perforations(by_cells, by_sinks)
         if len(sinks):
             by_cells = by_cells.copy()
-            np.subtract.at(by_cells[-1], d.numbering.link_cells, sinks)
+            np.subtract.at(by_cells[-1], d.numbering.link_cells, sinks * self._is_in_cell)
         solved, passed = np.zeros((count, size)), np.zeros((d.tables.num_multipliers, size))
         has_load = by_cells.any(axis=0)
         for part in batches(size, count**2 // 8) if size else ():
@@ -92,6 +97,7 @@ class LocalSolver:
                 passed[:, cells] = -np.einsum("cij,ic->jc", found.by_multipliers, y)
         if not d.law.has_mobility:  # each multiplier then enters its own flux's equation alone
             np.negative(solved[: len(passed)], out=passed)
+        np.subtract.at(passed.T, d.numbering.link_cells, sinks[:, None] * self._bypass)
         return Local(solved, sinks, passed, sinks * self._by_well)
 
     def _of_perforations(self, by_cells: np.ndarray, by_sinks: np.ndarray) -> np.ndarray:
@@ -100,6 +106,8 @@ class LocalSolver:
         if not len(links):
             return np.zeros(0)
         by_source = self._derivatives(links, len(links)).inverse[:, :, -1]
+        by_source = by_source * self._is_in_cell[:, None]
+        by_source[:, : self._bypass.shape[1]] += self._bypass
         alone = (np.einsum("li,il->l", by_source, by_cells[:, links]) - by_sinks) / self._by_sink
         cells, own = np.unique(links, return_inverse=True)[1], by_source[:, -1] / self._by_sink
         return alone - own * (np.bincount(cells, alone) / (1 + np.bincount(cells, own)))[cells]

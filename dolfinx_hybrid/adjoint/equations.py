@@ -105,7 +105,7 @@ class Adjoint:
             solved.outflow,
             solved.limit,
             solved.drops,
-            result.sinks,
+            result.sinks.rates,
             system.regularisation,
             derivatives.used_by,
         )

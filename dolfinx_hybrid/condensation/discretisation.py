@@ -2,10 +2,12 @@
 
 from collections.abc import Sequence
 
+import numpy as np
+
 from dolfinx_hybrid.condensation.numbering import Numbering
 from dolfinx_hybrid.condensation.pieces import Pieces
 from dolfinx_hybrid.condensation.sparse import Sparse
-from dolfinx_hybrid.conditions.base import Condition, Context, Term
+from dolfinx_hybrid.conditions.base import Condition, Context, Role, Term
 from dolfinx_hybrid.kernels.compiler import Compiler
 from dolfinx_hybrid.kernels.kernel import Kernel
 from dolfinx_hybrid.kernels.law import Elimination, Law
@@ -42,10 +44,19 @@ class Discretisation:
         self.kernel = Kernel(law, elimination, tables, compiler)
         self.pieces = Pieces(grid, self.numbering, self.sparse)
         self.places = [self.numbering.place(index) for index in range(len(bcs))]
-        context = Context(grid, tables, compiler, law, self.kernel, thickness and thickness.value)
+        pairs = zip(bcs, self.numbering.claims, strict=True)
+        are_fluxes = [bc.only_prescribes and claim.role == Role.FREE for bc, claim in pairs]
+        # The last entry is for the facets with no condition, whose tag is -1.
+        is_closed = grid.is_exterior & np.array([*are_fluxes, True])[self.numbering.tags]
+        depth = thickness and thickness.value
+        context = Context(grid, tables, compiler, law, self.kernel, depth, is_closed)
         self.terms: list[Term] = []
-        for kind in dict.fromkeys(type(bc) for bc in bcs):
-            placed = [pair for pair in zip(bcs, self.places, strict=True) if type(pair[0]) is kind]
+        by_kind: dict[type[Condition], list] = {}
+        for bc, place in zip(bcs, self.places, strict=True):
+            # A subclass belongs to the kind whose terms it inherits, as all wells form one term.
+            kind = next(kind for kind in type(bc).__mro__ if {"term", "terms"} & set(vars(kind)))
+            by_kind.setdefault(kind, []).append((bc, place))
+        for kind, placed in by_kind.items():
             self.terms += kind.terms(placed, context)
         terms = self.terms
         self.is_linear = law.is_linear and all(term.is_linear for term in terms)

@@ -11,7 +11,7 @@ from dolfinx_hybrid.condensation.data import Data
 from dolfinx_hybrid.condensation.discretisation import Discretisation
 from dolfinx_hybrid.condensation.failures import describe_failure
 from dolfinx_hybrid.condensation.state import State
-from dolfinx_hybrid.conditions.base import Contribution, Links, Offsets, pairs_in_a_cell
+from dolfinx_hybrid.conditions.base import Contribution, Links, Offsets, Sinks, pairs_in_a_cell
 from dolfinx_hybrid.errors import ConvergenceError
 from dolfinx_hybrid.events import timed
 from dolfinx_hybrid.kernels.kernel import (
@@ -41,7 +41,7 @@ class Linearisation(NamedTuple):
     sums: np.ndarray
     matrices: np.ndarray
     links: Links
-    sinks: np.ndarray
+    sinks: Sinks
     limit_outflows: np.ndarray
     is_symmetric: bool
 
@@ -115,8 +115,8 @@ class System:
         point = self._following_wells(point, offsets)
         parts = [t.linearise(values, cells, point, self.regularisation) for t, values in terms]
         links, sinks = _of_wells(parts, cells.slots.shape[1])
-        if len(sinks):
-            taken = np.bincount(numbering.link_cells, sinks, cells.size)[d.grid.cells]
+        if len(rates := sinks.rates * sinks.is_in_cell):
+            taken = np.bincount(numbering.link_cells, rates, cells.size)[d.grid.cells]
             cells = cells._replace(source=cells.source - taken)
         result = d.kernel.eliminate(cells, point, solve, self.regularisation, diagonal)
         if result.failure:
@@ -177,9 +177,10 @@ class System:
         return share[pieces.of_dof[owned]] * sums[:, NOISE]
 
 
-def _of_wells(parts: list[Contribution | None], width: int) -> tuple[Links, np.ndarray]:
+def _of_wells(parts: list[Contribution | None], width: int) -> tuple[Links, Sinks]:
     """The links and sinks. All conditions that claim cells form one term."""
     for part in filter(None, parts):
         if part.links is not None and part.sinks is not None:
             return part.links, part.sinks
-    return Links(np.zeros((0, width)), np.zeros((0, width)), np.zeros(0)), np.zeros(0)
+    no_rows, nothing = np.zeros((0, width)), np.zeros(0)
+    return Links(no_rows, no_rows, nothing), Sinks(nothing, no_rows)

@@ -73,7 +73,12 @@ class Place(NamedTuple):
 
 
 class Context(NamedTuple):
-    """What a term may use of the problem. `thickness` is UFL, or None."""
+    """What a term may use of the problem.
+
+    Attributes:
+        thickness: UFL, or None.
+        is_closed: For each facet, whether it is on the boundary and its flow is prescribed.
+    """
 
     grid: Grid
     tables: Tables
@@ -81,6 +86,7 @@ class Context(NamedTuple):
     law: Law
     kernel: Kernel
     thickness: Any
+    is_closed: np.ndarray = NOWHERE
 
     def pressure(self, place: Place, value: Any, what: str = "value") -> FacetValue:
         """An evaluator of a pressure on the facets. Collective."""
@@ -133,14 +139,32 @@ class Links(NamedTuple):
     corners: np.ndarray
 
 
+class Sinks(NamedTuple):
+    """The flow out of each claimed cell into its well.
+
+    Attributes:
+        rates: For each link.
+        bypass: [link, column of the cell], the share of the rate that comes straight from each
+            facet. A link's shares are all zero, and its rate is taken off the cell's source, or
+            they sum to one (`well/bypass.py`).
+    """
+
+    rates: np.ndarray
+    bypass: np.ndarray
+
+    @property
+    def is_in_cell(self) -> np.ndarray:
+        """For each link, whether its rate is taken off the cell's source."""
+        return ~self.bypass.any(axis=1)
+
+
 class Contribution(NamedTuple):
     """A term's share of a linearisation.
 
     Attributes:
         slots, sums: What to add to the kernel's sums, the residual among them.
         cells, matrices: What to add to these cells' matrices.
-        links: Of a term that claimed cells.
-        sinks: The flow out of each claimed cell, which is taken off its source.
+        links, sinks: Of a term that claimed cells.
     """
 
     slots: np.ndarray
@@ -148,7 +172,7 @@ class Contribution(NamedTuple):
     cells: np.ndarray
     matrices: np.ndarray
     links: Links | None = None
-    sinks: np.ndarray | None = None
+    sinks: Sinks | None = None
 
 
 class Term:

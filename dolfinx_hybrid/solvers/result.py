@@ -9,7 +9,7 @@ from dolfinx_hybrid.condensation.discretisation import Discretisation
 from dolfinx_hybrid.condensation.state import State
 from dolfinx_hybrid.condensation.storage import stored
 from dolfinx_hybrid.condensation.system import Linearisation, System
-from dolfinx_hybrid.conditions.base import Role
+from dolfinx_hybrid.conditions.base import Role, Sinks
 from dolfinx_hybrid.kernels.kernel import RESIDUAL
 from dolfinx_hybrid.mesh.exchange import reduced
 from dolfinx_hybrid.solvers.newton import Counts
@@ -37,7 +37,7 @@ class Result:
     gross_flow: float
     well_pressures: np.ndarray
     margins: np.ndarray
-    sinks: np.ndarray
+    sinks: Sinks
     newton_iterations: int = 0
     linear_iterations: int = 0
     system: System | None = field(default=None, repr=False)
@@ -48,17 +48,18 @@ class Result:
         d: Discretisation,
         data: Data,
         state: State,
-        sinks: np.ndarray | None = None,
+        sinks: Sinks | None = None,
         residual: np.ndarray | None = None,
     ) -> "Result":
         """The totals of any state, such as an initial or a restored one. Collective."""
         numbering, table = d.numbering, np.zeros((len(d.bcs), 4))
-        sinks = np.zeros(len(numbering.link_cells)) if sinks is None else sinks
+        sinks = sinks or sinks_in_cells(d, np.zeros(len(numbering.link_cells)))
+        fluxes = _with_bypass(d, state, sinks)
         ends = np.cumsum([len(place.cells) for place in d.places], dtype=int)
         for place, claim, end in zip(d.places, numbering.claims, ends, strict=True):
-            by_facet = state.cells[place.columns, place.facets.cells[:, None]].sum(axis=1)
+            by_facet = fluxes[place.columns, place.facets.cells[:, None]].sum(axis=1)
             flows, dofs = (
-                np.append(by_facet, sinks[end - len(place.cells) : end]),
+                np.append(by_facet, sinks.rates[end - len(place.cells) : end]),
                 place.owned_unknown,
             )
             pressure = (state.high[dofs] + state.low[dofs]).sum()
@@ -72,10 +73,28 @@ class Result:
         pressures, margins = np.where(is_well, pressures, np.nan), np.full(len(d.bcs), np.nan)
         return cls(state, data, outflows, float(gross.sum()), pressures, margins, sinks)
 
+    def fluxes(self, d: Discretisation) -> np.ndarray:
+        """[flux, padded cell], the outward fluxes with all that flows to the wells."""
+        return _with_bypass(d, self.state, self.sinks)
+
     def supply(self, d: Discretisation) -> np.ndarray:
         """What should leave each padded cell through its facets: `int f - int R`, less sinks."""
         net = (self.data.source - stored(d.law, self.data, self.state.pressures)).sum(axis=0)
-        return net - np.bincount(d.numbering.link_cells, self.sinks, len(net))
+        return net - np.bincount(d.numbering.link_cells, self.sinks.rates, len(net))
+
+
+def sinks_in_cells(d: Discretisation, rates: np.ndarray) -> Sinks:
+    """For a state whose own fluxes carry these rates."""
+    return Sinks(rates, np.zeros((len(rates), d.tables.num_multipliers)))
+
+
+def _with_bypass(d: Discretisation, state: State, sinks: Sinks) -> np.ndarray:
+    if not sinks.bypass.any():
+        return state.fluxes
+    fluxes = state.fluxes.copy()
+    inflows = sinks.rates[:, None] * sinks.bypass[:, : len(fluxes)]
+    np.subtract.at(fluxes.T, d.numbering.link_cells, inflows)
+    return fluxes
 
 
 def summarise(
@@ -98,7 +117,8 @@ def summarise(
         values, is_known = reduced(d.comm, table).T
         by_condition = np.where(is_known, values, np.nan)
     if d.numbering.with_cells:  # a cell's mass balance is then only as good as rtol: make it exact
-        fluxes = state.fluxes - (state.fluxes.sum(axis=0) - result.supply(d)) / len(state.fluxes)
+        excess = result.fluxes(d).sum(axis=0) - result.supply(d)
+        fluxes = state.fluxes - excess / len(state.fluxes)
         state = replace(state, cells=np.vstack([fluxes, state.pressures]))
     return replace(
         result,

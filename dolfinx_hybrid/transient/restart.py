@@ -12,7 +12,7 @@ from dolfinx_hybrid.condensation.state import Hints, State
 from dolfinx_hybrid.conditions.base import pairs_in_a_cell
 from dolfinx_hybrid.events import warn
 from dolfinx_hybrid.mesh.exchange import anywhere, reduced
-from dolfinx_hybrid.solvers.result import Result
+from dolfinx_hybrid.solvers.result import Result, sinks_in_cells
 from dolfinx_hybrid.transient import checkpoint
 from dolfinx_hybrid.transient.equations import Equations
 from dolfinx_hybrid.transient.records import Ledger, Snapshot, TimeLevel
@@ -31,7 +31,7 @@ def save(path: Path, equations: Equations, snapshot: Snapshot) -> None:
     for age, level in enumerate(reversed(snapshot.levels)):
         state, result = level.state, level.result
         blocks[f"mass {age}"], blocks[f"p {age}"] = level.mass, state.pressures
-        blocks[f"fluxes {age}"] = state.fluxes
+        blocks[f"fluxes {age}"] = result.fluxes(d)
         blocks[f"multipliers {age}"] = state.high[slots]
         lists = {
             "wells": result.well_pressures,
@@ -42,7 +42,7 @@ def save(path: Path, equations: Equations, snapshot: Snapshot) -> None:
     count, links = _links(equations)
     if count:
         blocks["sinks"] = np.zeros((count, len(d.grid.cells)))
-        blocks["sinks"][links] = snapshot.now.result.sinks
+        blocks["sinks"][links] = snapshot.now.result.sinks.rates
     wells_controls = np.zeros(len(d.bcs))
     if any(term.has_limits for term in d.terms):
         by_slot, controls = np.zeros(d.numbering.size), snapshot.now.state.hints.controls
@@ -144,7 +144,7 @@ def _level(
     state = State(high, np.zeros_like(high), cells, len(p), hints)
     count, links = _links(equations)
     has_sinks = with_wells and age == 0 and len(blocks.get("sinks", ())) == count > 0
-    sinks = blocks["sinks"][links] if has_sinks else None
+    sinks = sinks_in_cells(d, blocks["sinks"][links]) if has_sinks else None
     result = Result.of_state(d, equations.initial_data, state, sinks)
     if with_wells and "outflows" in saved:
         result = replace(result, outflows=np.array(saved["outflows"]))

@@ -39,6 +39,13 @@ def resistance(
     return tensors
 
 
+def permeability(tensors: np.ndarray) -> np.ndarray:
+    """The geometric mean over the axes of the inverse of each `resistance`; zero for a NaN."""
+    is_known = ~np.isnan(tensors[:, 0, 0])
+    _, logs = np.linalg.slogdet(np.where(is_known[:, None, None], tensors, 0))
+    return is_known * np.exp(-np.where(is_known, logs, 0) / tensors.shape[1])
+
+
 def log_stretch(tensors: np.ndarray) -> np.ndarray:
     """[perforation, 3, 3], the logarithm of each tensor's square root, scaled to keep volume."""
     dim = tensors.shape[1]

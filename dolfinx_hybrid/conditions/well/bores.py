@@ -1,28 +1,39 @@
 """Reads the wells' data for one solve, and refuses a bore that does not fit its cells."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from dolfinx_hybrid.conditions.base import Context
 from dolfinx_hybrid.conditions.number import Number
 from dolfinx_hybrid.conditions.well import anisotropy, head, radial
+from dolfinx_hybrid.conditions.well.bypass import bypass_offsets, bypass_shares, darcy_cells
 from dolfinx_hybrid.conditions.well.perforations import Perforations, chosen
 from dolfinx_hybrid.conditions.well.radius import Calibration, calibrate
 from dolfinx_hybrid.errors import on_all_ranks
 from dolfinx_hybrid.mesh.coefficients import Coefficients
+from dolfinx_hybrid.mesh.exchange import reduced
+from dolfinx_hybrid.mesh.geometry import nodes
 
 _NOTICEABLE_SKIN = 0.25  # about 3 % of a usual drawdown
+_PER_OCTAVE = 32
+_MOST_STRETCH = 1e7  # beyond this aspect ratio, a cell's matrix is singular in double precision
+_COLLAPSED = 2e-3  # an equivalent radius over the cell's outline, which is 0.1 on rectangles
 
 
 class Shape(NamedTuple):
-    """What the quadrature of the drop is made from, for every perforation."""
+    """What the quadrature of the drop is made from, for every perforation.
+
+    Attributes:
+        contrast: The cell's permeability over the mean in its well's patch, if that is in a slab.
+    """
 
     log_stretch: np.ndarray
     calibration: Calibration
     radius: np.ndarray
     skin: np.ndarray
+    contrast: np.ndarray
 
 
 class Bores(NamedTuple):
@@ -30,12 +41,14 @@ class Bores(NamedTuple):
 
     Attributes:
         rule, parameters: On this rank's links, the drop's quadrature and the law's parameters.
+        bypass: [link, facet], the `bypass_shares` of those.
         column: Of all wells that this rank touches. None without a body force.
         shape, all_parameters: In every perforation.
     """
 
     rule: radial.Rule
     parameters: dict
+    bypass: np.ndarray
     column: head.Column | None
     shape: Shape
     all_parameters: dict
@@ -70,35 +83,49 @@ class BoreReader:
         perforations, touched = self._perforations, self._touched
         with on_all_ranks(grid.comm):
             by_well = np.array([[number() for number in pair] for pair in self._numbers])
-            local = self._evaluate(perforations.cells)
-            nodes = grid.mesh.geometry.x[grid.cell_nodes[perforations.cells]]
-            if not np.array_equal(nodes, perforations.nodes[perforations.own]):
+            local, now = self._in_cells(perforations.cells), nodes(grid, perforations.cells)
+            if not np.array_equal(now, perforations.nodes[perforations.own, :, : tables.dim]):
                 raise ValueError("The mesh has moved under a Well. State the problem again.")
         parameters, (radius, skin) = self._gathered(local), by_well[perforations.wells].T
         tensors = anisotropy.resistance(law, parameters, len(radius))
         logs = anisotropy.log_stretch(tensors)
-        self._calibration = calibrate(grid, tables, perforations, logs, self._calibration)
-        shape = Shape(logs, self._calibration, radius, skin)
+        stretched = (perforations.nodes - perforations.nodes[:, :1]) @ anisotropy.exponential(logs)
+        extents = np.linalg.svd(stretched, compute_uv=False)[:, : tables.dim]
+        self._refuse(
+            extents[:, 0] > _MOST_STRETCH * extents[:, -1],
+            lambda i: (
+                f"runs through the cell at {perforations.near(i)}, which is too thin or too "
+                "anisotropic for double precision. Raise its least permeability."
+            ),
+        )
+        bypass = bypass_shares(darcy_cells(tables, stretched))
+        self._calibration = calibrate(self._context, perforations, logs, bypass, self._calibration)
+        contrast = self._contrast(self._calibration, tensors)
+        shape = Shape(logs, self._calibration, radius, skin, contrast)
         rule = self.rule(shape)
         if law.bends_with_u and skin.any():
             self._check_linear_part(parameters, tensors, skin)
         in_bores = chosen(parameters, touched)
         anchors = head.anchors(law, in_bores, perforations.wells[touched], self._legs)
-        column = None if anchors is None else head.Column(self._legs, anchors, in_bores)
-        return Bores(rule, chosen(parameters, perforations.own), column, shape, parameters)
+        offsets = bypass_offsets(tables, perforations.nodes, bypass)[touched].T
+        column = None if anchors is None else head.Column(self._legs, offsets, anchors, in_bores)
+        own = perforations.own
+        return Bores(rule, chosen(parameters, own), bypass[own], column, shape, parameters)
 
     def rule(self, shape: Shape) -> radial.Rule:
         """The quadrature of the drop on this rank's links."""
-        (logs, calibration, radius, skin), perforations = shape, self._perforations
+        (logs, calibration, radius, skin, contrast), perforations = shape, self._perforations
         cell, law, own = self._context.tables.cell, self._context.law, perforations.own
         stretch = anisotropy.exponential(logs)
         section = anisotropy.section(cell, perforations.nodes, perforations.tangents, stretch)
         bore = section.semi_axes.mean(axis=1) * radius * np.exp(np.clip(-skin, 0, 100))
         equivalent = calibration.radii(perforations, section.outline, bore)
+        self._check_shape(calibration, equivalent <= bore)
         self._check_size(radius, skin, equivalent / section.semi_axes.mean(axis=1))
         data = perforations.lengths, radius, skin, equivalent, calibration.widening
+        in_slab = contrast * calibration.slab_skin, calibration.slab_thickness
         section = anisotropy.Section._make(a[own] for a in section)
-        return radial.rule(law, section, *(a[own] for a in data))
+        return radial.rule(law, section, *(a[own] for a in (*data, *in_slab)))
 
     def advice(self) -> str | None:
         """A warning of the well that is worst placed beside the boundary, as last read."""
@@ -113,15 +140,42 @@ class BoreReader:
             f"skin of about {skins.max():.2g}. Refine the mesh there, or add this to its skin."
         ) + (f" The same holds for {others} more of the wells." if others else "")
 
-    def _gathered(self, local: list[Any]) -> dict:
+    def _contrast(self, calibration: Calibration, tensors: np.ndarray) -> np.ndarray:
+        """All layers of a slab carry the flow along it, so its skin needs their mean permeability.
+
+        The contrast is rounded, so that the cells which are not perforated have no gradient by it.
+        """
+        grid, tables, _, law, *_ = self._context
+        perforations, totals = self._perforations, np.zeros((2, len(calibration.patches)))
+        if not calibration.slab_skin.any():
+            return np.ones(len(tensors))
+        with on_all_ranks(grid.comm):
+            for well in np.unique(perforations.wells[calibration.slab_skin > 0]):
+                cells = calibration.patches[well]
+                around = anisotropy.resistance(law, self._in_cells(cells), len(cells))
+                sizes = darcy_cells(tables, nodes(grid, cells)).weights.sum(axis=1)
+                totals[:, well] = sizes @ anisotropy.permeability(around), sizes.sum()
+        conductance, size = reduced(grid.comm, totals)[:, perforations.wells]
+        with np.errstate(all="ignore"):
+            octaves = np.log2(anisotropy.permeability(tensors) * size / conductance)
+        return np.where(
+            np.isfinite(octaves), 2 ** (np.round(_PER_OCTAVE * octaves) / _PER_OCTAVE), 1
+        )
+
+    def _in_cells(self, cells: np.ndarray) -> dict:
+        """The law's parameters, as numbers or as their means in these cells."""
+        weights = self._context.tables.weights
+        means = (
+            weights @ v / weights.sum() if np.ndim(v) == 2 else v for v in self._evaluate(cells)
+        )
+        return dict(zip(self._context.law.parameters, means, strict=True))
+
+    def _gathered(self, local: dict) -> dict:
         """The law's parameters in every perforation, from those on this rank's links."""
-        grid, tables, law = self._context.grid, self._context.tables, self._context.law
-        means = tables.weights / tables.weights.sum()
-        parameters = dict(zip(law.parameters, local, strict=True))
-        varying = {node: values for node, values in parameters.items() if np.ndim(values)}
-        if varying:
-            columns = [means @ v if v.ndim == 2 else v for v in varying.values()]
-            table = self._perforations.gathered(grid, np.transpose(columns))
+        parameters = dict(local)
+        if varying := {node: values for node, values in local.items() if np.ndim(values)}:
+            columns = np.transpose(list(varying.values()))
+            table = self._perforations.gathered(self._context.grid, columns)
             parameters |= dict(zip(varying, np.ascontiguousarray(table.T), strict=True))
         return parameters
 
@@ -134,6 +188,17 @@ class BoreReader:
             lambda _: (
                 "has a skin, which adds to the linear part of G, but G has none. "
                 "Give the well no skin, and a radius that stands for it."
+            ),
+        )
+
+    def _check_shape(self, calibration: Calibration, is_too_small: np.ndarray) -> None:
+        self._refuse(
+            is_too_small & (calibration.ratios < _COLLAPSED),
+            lambda i: (
+                f"runs through the cell at {self._perforations.near(i)}, around which the mesh is "
+                "too distorted to carry radial flow, once it is stretched to make the rock "
+                "isotropic. Use boxes that follow the axes of the permeability, or layers of "
+                "simplices, or cells that are nearer to regular."
             ),
         )
 

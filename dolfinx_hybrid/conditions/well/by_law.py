@@ -53,10 +53,10 @@ class ByLaw:
             by_stage = np.linalg.solve(matrices, by_stage.T[..., None])[..., 0].T
         return self._sweep(self._G, rule.steps * by_stage[:, None], u, p, parameters)
 
-    def of_head(self, column: head.Column, bore: np.ndarray, weights: np.ndarray) -> ByParameter:
-        """That of `weights . head`, given the pressure in the bore at each perforation."""
+    def of_head(self, column: head.Column, well: np.ndarray, weights: np.ndarray) -> ByParameter:
+        """That of `weights . head`, given the pressure of each perforation's well."""
         law, (entry, exit, mean) = self._law, column.legs[:, : self._law.dim]
-        u = head.almost_at_rest(law.dim)
+        u, bore = head.almost_at_rest(law.dim), well + head.at_centres(law, column, well)[0]
         slopes = law.linearised(u, bore, column.parameters)[2]
         by_p = np.mean([np.broadcast_to(slope, (2, len(bore))) for slope in slopes], axis=1)
 
@@ -65,12 +65,13 @@ class ByLaw:
             by_rise = by_head - by_mean
             return np.cumsum(by_rise[::-1])[::-1] * (entry - exit) + by_rise * exit + by_mean * mean
 
-        by_head = weights
+        by_offset = -weights * column.offsets[: law.dim]
+        by_head = weights = weights + (by_offset * by_p).sum(axis=0)
         for _ in range(200 if law.depends_on_p else 0):  # the transpose of Picard's iteration
             last, by_head = by_head, weights + (by_force(by_head) * by_p).sum(axis=0)
             if np.abs(by_head - last).max() <= 1e-14 * np.abs(by_head).max():
                 break
-        halves = np.repeat(by_force(by_head)[:, None] / 2, 2, axis=1)
+        halves = np.repeat((by_force(by_head) + by_offset)[:, None] / 2, 2, axis=1)
         return self._sweep(self._G, halves, u, bore, column.parameters)
 
     def of_stretch(self, parameters: dict, count: int) -> Iterator[tuple[np.ndarray, ByParameter]]:

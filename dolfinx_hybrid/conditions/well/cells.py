@@ -27,6 +27,8 @@ class Response(NamedTuple):
 class PerforatedCells:
     """The kernel's input at one point, restricted to the cells `owned`.
 
+    `bypass` is [cell, column], their `bypass_shares`.
+
     Attributes:
         slots: [cell, column], of their unknowns on the rank.
         datum: For each cell, what its pressures are measured from. Where the law does not depend
@@ -37,11 +39,12 @@ class PerforatedCells:
         self,
         context: Context,
         owned: np.ndarray,
+        bypass: np.ndarray,
         cells: Cells,
         point: Point,
         regularisation: Regularisation,
     ) -> None:
-        self._context, size = context, len(owned)
+        self._context, self._bypass, size = context, bypass, len(owned)
         padded = owned[padded_cells(size)]
 
         def taken(values: Any) -> Any:
@@ -71,7 +74,18 @@ class PerforatedCells:
         return np.nan_to_num(net, posinf=0.0, neginf=0.0) / np.bincount(links)[links]
 
     def respond(self, sinks: np.ndarray) -> Response:
-        """Solve each cell with this flow taken out. The pressures are NaN if one fails."""
+        """What the perforations see if they take this flow. NaN pressures show a failed cell."""
+        bypass, point = self._bypass, self._point
+        if not (is_bypassed := bypass.any(axis=1)).any():
+            return self._solve(sinks)
+        on_facets = (bypass * (point.high + point.low).reshape(bypass.shape)).sum(axis=1)
+        direct = Response(on_facets, 0 * sinks, bypass, bypass)
+        if is_bypassed.all():
+            return direct
+        pairs = zip(direct, self._solve(~is_bypassed * sinks), strict=True)
+        return Response._make(np.where(is_bypassed, a.T, b.T).T for a, b in pairs)
+
+    def _solve(self, sinks: np.ndarray) -> Response:
         kernel, cells, point = self._context.kernel, self._cells, self._point
         size, width = self.slots.shape
         if width > self._context.tables.num_multipliers:  # the pressure is a global unknown

@@ -14,11 +14,13 @@ from dolfinx_hybrid.conditions.number import Number
 from dolfinx_hybrid.conditions.well import head, radial
 from dolfinx_hybrid.conditions.well.bores import Bores, Shape
 from dolfinx_hybrid.conditions.well.by_law import ByLaw
+from dolfinx_hybrid.conditions.well.bypass import bypass_offsets
 from dolfinx_hybrid.conditions.well.perforations import Perforations
 from dolfinx_hybrid.conditions.well.radius import Calibration, calibrate
 from dolfinx_hybrid.kernels.graph import CONDITIONS, in_order
 
 _STEP = 1e-4
+_SMOOTH = ("ratios", "widening", "slab_skin", "slab_thickness")  # what a stretch moves
 
 
 class BoreGradient:
@@ -49,14 +51,15 @@ class BoreGradient:
         drop_for: Callable[[Shape], np.ndarray],
         bores: Bores,
         drop: radial.Drop,
-        bore: np.ndarray,
+        well: np.ndarray,
         slopes: base.Slopes,
     ) -> list[base.Weighted]:
         """The weights of the `graphs` that hold controls. Collective.
 
-        `drop` and `bore`, the pressure in the bore, are those of the solution on this rank's links.
+        `drop` and `well`, the well's pressure, are those of the solution on this rank's links.
         """
-        rule, own, _, shape, parameters = bores
+        rule, own, shape = bores.rule, bores.parameters, bores.shape
+        parameters = bores.all_parameters
         (grid, tables, _, law, *_), perforations = self._context, self._perforations
         wells, links = perforations.wells, perforations.own
         rates, weights, found = slopes.sinks, slopes.drops, []
@@ -85,8 +88,9 @@ class BoreGradient:
         # With no body force now, any perforation of a well will do as its anchor.
         anchors = head.anchors(law, parameters, wells, self._legs)
         anchors = np.searchsorted(wells, wells) if anchors is None else anchors
-        column = head.Column(self._legs, anchors, parameters)
-        local = np.column_stack([bore, weights * (1 + drop.by_pressure)])
+        offsets = bypass_offsets(tables, perforations.nodes, shape.calibration.bypass)
+        column = head.Column(self._legs, offsets.T, anchors, parameters)
+        local = np.column_stack([well, weights * (1 + drop.by_pressure)])
         for node, values in by_law.of_head(column, *perforations.gathered(grid, local).T).items():
             sums[node] += values
         for direction, stretches in by_law.of_stretch(parameters, count):
@@ -104,28 +108,28 @@ class BoreGradient:
     ) -> np.ndarray:
         """A perforation's stretch shapes its own rule, and by its well's mean the calibration."""
         perforations, here = self._perforations, shape.calibration
-        by_ratios, by_widening = self._calibration_slopes(shape, direction)
+        slopes = dict(zip(_SMOOTH, self._calibration_slopes(shape, direction), strict=True))
 
         def recalibrated(h: float) -> Shape:
-            moved = here._replace(
-                ratios=here.ratios + h * by_ratios, widening=here.widening + h * by_widening
-            )
-            return shape._replace(calibration=moved)
+            moved = {name: getattr(here, name) + h * slopes[name] for name in _SMOOTH}
+            return shape._replace(calibration=here._replace(**moved))
 
         own = slope(lambda h: shape._replace(log_stretch=shape.log_stretch + h * direction))
         per_length = perforations.mean(slope(recalibrated) / perforations.lengths)
         return own + per_length[perforations.wells] * perforations.lengths
 
     def _calibration_slopes(self, shape: Shape, direction: np.ndarray) -> np.ndarray:
-        """[2, perforation], of the ratios and the widening. A jump to another patch is left out."""
+        """Those of `_SMOOTH`, for each perforation. A jump to another patch is left out."""
         if self._calibrated_for is not shape.calibration:
             self._calibrated_for, self._calibrations = shape.calibration, {}
         if (key := direction.tobytes()) not in self._calibrations:
-            (grid, tables, *_), here = self._context, np.array(shape.calibration[:2])
+            here = np.array([getattr(shape.calibration, name) for name in _SMOOTH])
 
             def difference(h: float) -> np.ndarray:
                 logs = shape.log_stretch + h * direction
-                return (calibrate(grid, tables, self._perforations, logs, None)[:2] - here) / h
+                bypass = shape.calibration.bypass
+                moved = calibrate(self._context, self._perforations, logs, bypass, None)
+                return ([getattr(moved, name) for name in _SMOOTH] - here) / h
 
             ahead, behind = difference(_STEP), difference(-_STEP)
             smaller = np.where(np.abs(ahead) < np.abs(behind), ahead, behind)

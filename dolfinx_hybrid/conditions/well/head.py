@@ -24,11 +24,13 @@ class Column(NamedTuple):
     Attributes:
         legs: [3, axis, perforation], from the cell's centre to where the path comes in, to where it
             leaves, and to the well's mean point.
+        offsets: [axis, perforation], the `bypass_offsets`.
         anchors: For each perforation, the one of its well that is nearest to the mean height.
         parameters: The law's.
     """
 
     legs: np.ndarray
+    offsets: np.ndarray
     anchors: np.ndarray
     parameters: dict
 
@@ -60,6 +62,16 @@ def head(law: Law, column: Column, pressure: np.ndarray) -> tuple[np.ndarray, np
 
     They are NaN if the fluid has no state of rest.
     """
+    rise, slope = at_centres(law, column, pressure)
+    if not column.offsets.any():
+        return rise, slope
+    forces = _at_rest(law, column.parameters, pressure + rise)
+    fall, by_p = np.einsum("kn,jkn->jn", column.offsets[: law.dim], forces)
+    return rise - fall, slope - by_p * (1 + slope)
+
+
+def at_centres(law: Law, column: Column, pressure: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Like `head`, at the centres of the perforated cells."""
 
     def summed(forces: np.ndarray) -> np.ndarray:
         to_entry, to_exit, to_mean = np.einsum("lkn,jkn->ljn", column.legs[:, : law.dim], forces)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dolfinx_hybrid.conditions.base import Contribution, Links, pairs_in_a_cell
+from dolfinx_hybrid.conditions.base import Contribution, Links, Sinks, pairs_in_a_cell
 from dolfinx_hybrid.conditions.well.cells import Response
 from dolfinx_hybrid.conditions.well.radial import Drop
 from dolfinx_hybrid.kernels.kernel import DIAGONAL, FLOW, NOISE, RESIDUAL, SUMS
@@ -94,6 +94,7 @@ def condense(
     cells: np.ndarray,
     owned: np.ndarray,
     slots: np.ndarray,
+    bypass: np.ndarray,
     wells: np.ndarray,
     slopes: np.ndarray,
 ) -> Contribution:
@@ -104,6 +105,7 @@ def condense(
         cells: As for `solve`.
         owned: The number of each perforated cell on this rank.
         slots: [cell, column], of their unknowns.
+        bypass: [cell, column], their `bypass_shares`.
         wells: For each link, the slot of its well.
         slopes: For each link, that of the head by the well's pressure.
     """
@@ -124,6 +126,9 @@ def condense(
     at_wells[:, DIAGONAL], at_wells[:, NOISE] = np.abs(corners[i == j]), noise
     at_cells[..., DIAGONAL] = np.abs(np.einsum("cii->ci", matrices))
     at_cells[..., NOISE] = np.abs(shares) * np.bincount(cells, noise)[:, None]
+    at_cells[..., RESIDUAL] = bypass * np.bincount(cells, rates)[:, None]
+    at_cells[..., FLOW] = np.abs(at_cells[..., RESIDUAL])
     sums = np.vstack([at_wells, at_cells.reshape(-1, SUMS)])
     links = Links(columns, rows, corners)
-    return Contribution(np.append(wells, slots), sums, owned, matrices, links, rates)
+    sinks = Sinks(rates, bypass[cells])
+    return Contribution(np.append(wells, slots), sums, owned, matrices, links, sinks)

@@ -1,4 +1,6 @@
-"""The exact solution of `-Laplace(phi) = a unit source along a polyline`."""
+"""The exact solution of `-Laplace(phi) = sources along straight segments`."""
+
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -7,33 +9,45 @@ from dolfinx_hybrid.mesh.paths import frames
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(12)
 
 
-def potential(path: np.ndarray, x: np.ndarray, nearest: float) -> np.ndarray:
-    """Phi at points [..., 3]. A distance from the line below `nearest` counts as that."""
+class Lines(NamedTuple):
+    """Segments [segment, end, 3], and the source in a unit of each one's length."""
+
+    segments: np.ndarray
+    strengths: np.ndarray
+
+    @classmethod
+    def along(cls, path: np.ndarray) -> Self:
+        """A unit source along a polyline."""
+        return cls(np.stack([path[:-1], path[1:]], axis=1), np.ones(len(path) - 1))
+
+
+def potential(lines: Lines, x: np.ndarray, nearest: float) -> np.ndarray:
+    """Phi at points [..., 3]. A distance from a line below `nearest` counts as that."""
     total = np.zeros(x.shape[:-1])
-    for start, step in zip(path[:-1], np.diff(path, axis=0), strict=True):
-        local = (x - start) @ frames(step).T
+    for (start, end), strength in zip(*lines, strict=True):
+        local, length = (x - start) @ frames(end - start).T, np.linalg.norm(end - start)
         r, z = np.maximum(np.hypot(local[..., 0], local[..., 1]), nearest), local[..., 2]
-        total += np.arcsinh((np.linalg.norm(step) - z) / r) + np.arcsinh(z / r)
+        total += strength * (np.arcsinh((length - z) / r) + np.arcsinh(z / r))
     return total / (4 * np.pi)
 
 
-def flow_across(path: np.ndarray, edges: np.ndarray, nearest: float) -> np.ndarray:
-    """In 2D, the flow to the right across each edge [edge, end, 3]; none if the source is on it."""
-    a, b = (edges - path[0])[..., :2].swapaxes(0, 1)
-    area = a[:, 0] * b[:, 1] - a[:, 1] * b[:, 0]
-    is_aside = np.abs(area) > nearest * np.linalg.norm(b - a, axis=1)
-    return is_aside * np.arctan2(area, (a * b).sum(axis=1)) / (2 * np.pi)
+def flow_across(lines: Lines, edges: np.ndarray, nearest: float) -> np.ndarray:
+    """In 2D, the flow to the right across each edge [edge, end, 3]; none from a source on it."""
+    a, b = np.moveaxis((edges - lines.segments[:, None, :1])[..., :2], 2, 0)
+    area = a[..., 0] * b[..., 1] - a[..., 1] * b[..., 0]
+    is_aside = np.abs(area) > nearest * np.linalg.norm(b - a, axis=2)
+    return lines.strengths @ (is_aside * np.arctan2(area, (a * b).sum(axis=2))) / (2 * np.pi)
 
 
-def flow_through(path: np.ndarray, corners: np.ndarray, nearest: float) -> np.ndarray:
+def flow_through(lines: Lines, corners: np.ndarray, nearest: float) -> np.ndarray:
     """The flow through each triangle [triangle, corner, 3], to the side that sees it anticlockwise.
 
     For each segment that is the integral of Stokes' stream function by the angle around the
     segment, along the triangle's edges. So it stays accurate for a source close to the triangle.
     """
     total = np.zeros(len(corners))
-    for start, step in zip(path[:-1], np.diff(path, axis=0), strict=True):
-        x, length = (corners - start) @ frames(step).T, np.linalg.norm(step)
+    for (start, end), strength in zip(*lines, strict=True):
+        x, length = (corners - start) @ frames(end - start).T, np.linalg.norm(end - start)
         normals = np.cross(x[:, 1] - x[:, 0], x[:, 2] - x[:, 0])
         normals /= np.linalg.norm(normals, axis=1, keepdims=True)
         gap = (normals * x[:, 0]).sum(axis=1)
@@ -55,5 +69,6 @@ def flow_through(path: np.ndarray, corners: np.ndarray, nearest: float) -> np.nd
         # The mean over an edge, times its exact angle, cancels what is constant around a triangle.
         weights = _WEIGHTS[:, None, None] / np.cosh(s)
         angles = np.sign(signed) * (np.arctan(np.sinh(high)) - np.arctan(np.sinh(low)))
-        total -= is_aside * (angles * (weights * stream).sum(axis=0) / weights.sum(axis=0)).sum(1)
+        means = (weights * stream).sum(axis=0) / weights.sum(axis=0)
+        total -= strength * is_aside * (angles * means).sum(axis=1)
     return total / (4 * np.pi)

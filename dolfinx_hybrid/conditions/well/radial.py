@@ -68,6 +68,8 @@ def rule(
     skin: np.ndarray,
     equivalent: np.ndarray,
     widening: np.ndarray,
+    slab_skin: np.ndarray,
+    slab_thickness: np.ndarray,
 ) -> Rule:
     """For bores of this true radius, in cells of this equivalent radius (a stretched one)."""
     a, b = section.semi_axes.T * radius
@@ -93,6 +95,10 @@ def rule(
         # Spread over the stages, it is exact also where the resistance has a factor in p.
         spread = np.outer(np.append(_WEIGHTS / 2, [0, 0]), skin)
         parts.append(samples(np.broadcast_to(_LINEAR * inner, radii.shape), spread, 2))
+    if slab_skin.any():
+        # At this radius the flow is as fast as it is along the slab.
+        beyond = np.broadcast_to(np.maximum(slab_thickness / np.pi, inner), radii.shape)
+        parts.append(samples(beyond, np.outer(np.append(_WEIGHTS / 2, [0, 0]), slab_skin), 2))
     velocities, steps = np.concatenate(parts, axis=3)
     products = (steps[:, None] * velocities).reshape(law.dim**2, *steps.shape[1:])
     return Rule(velocities, steps, products, partial)

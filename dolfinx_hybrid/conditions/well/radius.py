@@ -5,10 +5,14 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
+from dolfinx_hybrid.conditions.base import Context
 from dolfinx_hybrid.conditions.well.anisotropy import exponential, section
-from dolfinx_hybrid.conditions.well.patch import Patch, equivalent_radii
+from dolfinx_hybrid.conditions.well.line_source import Lines
+from dolfinx_hybrid.conditions.well.patch import Patch, joined_to_well, log_radii
 from dolfinx_hybrid.conditions.well.perforations import Perforations
-from dolfinx_hybrid.conditions.well.walls import missed_skin
+from dolfinx_hybrid.conditions.well.slab import find_slab, with_images
+from dolfinx_hybrid.conditions.well.walls import Walls, missed_skin, walls_of
+from dolfinx_hybrid.errors import on_all_ranks
 from dolfinx_hybrid.kernels.tables import Tables
 from dolfinx_hybrid.mesh import paths
 from dolfinx_hybrid.mesh.exchange import reduced
@@ -17,6 +21,7 @@ from dolfinx_hybrid.mesh.grid import Grid
 _CELLS_ACROSS = {2: 2000, 3: 300}  # about the most that a patch has in its cross-section
 _REACH = (1.5, 4.0)  # the least and the greatest radius of a patch, in widths of a cell
 _SLIVER = 0.3  # of the equivalent radius that is usual along a well
+_HARMLESS_SKIN = 0.15  # about 2 % of a usual drawdown
 _STEP = 1 / 8  # a patch is chosen for a stretch whose logarithm is rounded to this
 
 
@@ -26,57 +31,95 @@ class Calibration(NamedTuple):
     Attributes:
         ratios: The equivalent radius over `Section.outline`.
         widening: The equivalent radius of a quadratic drop over that of a linear one.
+        slab_skin, slab_thickness: The skin that the flow along a thin slab adds (`slab.py`), and
+            the slab's thickness. Both are zero if there is none.
         missed_skin: See `walls.py`.
-        log_stretch: [well, 3, 3], for which they were found.
+        log_stretch, bypass: For which they were found, [well, 3, 3] and [perforation, facet].
+        patches: For each well, this rank's cells in its patch.
     """
 
     ratios: np.ndarray
     widening: np.ndarray
+    slab_skin: np.ndarray
+    slab_thickness: np.ndarray
     missed_skin: np.ndarray
     log_stretch: np.ndarray
+    bypass: np.ndarray
+    patches: list[np.ndarray]
 
     def radii(
         self, perforations: Perforations, outline: np.ndarray, bore: np.ndarray
     ) -> np.ndarray:
         """The equivalent radii, for bores of this effective radius.
 
-        A sliver that the path runs along may have one far below its size. It is raised just clear
-        of the bore, so that one such cell does not have a whole well refused.
+        A sliver that the path runs along may have a radius far below its size. That is raised just
+        clear of the bore, so that one such cell does not have a whole well refused. Raising it acts
+        as a skin, so it is done only if the well's mean skin stays harmless.
         """
-        usual = np.exp(perforations.mean(np.log(self.ratios)))[perforations.wells] * outline
-        return np.maximum(self.ratios * outline, np.minimum(_SLIVER * usual, 1.2 * bore))
+        wells, radii = perforations.wells, self.ratios * outline
+        usual = np.exp(perforations.mean(np.log(self.ratios)))[wells] * outline
+        raised = np.maximum(radii, np.minimum(_SLIVER * usual, 1.2 * bore))
+        is_harmless = perforations.mean(np.log(raised / radii)) <= _HARMLESS_SKIN
+        return np.where(is_harmless[wells], raised, radii)
 
 
 def calibrate(
-    grid: Grid,
-    tables: Tables,
+    context: Context,
     perforations: Perforations,
     log_stretch: np.ndarray,
+    bypass: np.ndarray,
     last: Calibration | None,
 ) -> Calibration:
     """For each well's mean stretch. Returns `last` if that has not changed. Collective."""
+    grid, tables = context.grid, context.tables
     comm, means = grid.comm, perforations.mean(log_stretch)
-    if last is not None and np.abs(last.log_stretch - means).max() < 1e-12:
+    if last and np.abs(last.log_stretch - means).max() < 1e-12 and (last.bypass == bypass).all():
         return last
-    stretches, tube, cut = exponential(means), paths.tube_radius(grid), []
+    stretches, tube, cut, patches = exponential(means), paths.tube_radius(grid), [], []
     # Rounded, so that a small change in the law keeps the patch, and changes the radii smoothly.
     for well, rough in enumerate(exponential(_STEP * np.round(means / _STEP))):
         cells, size = _choose(grid, tables, perforations, well, rough)
-        cut.append(_cut(grid, perforations, well, cells, size, stretches[well], tube))
+        cut.append(_cut(context, perforations, well, cells, size, stretches[well], tube))
+        patches.append(cells)
     received = comm.alltoall([cut[rank :: comm.size] for rank in range(comm.size)])
-    found = np.zeros((3, len(perforations.wells)))
-    for turn, parts in enumerate(zip(*received, strict=True)):
-        well = comm.rank + turn * comm.size
-        patch = Patch._make(map(np.concatenate, zip(*(part for _, part in parts), strict=True)))
-        own, stretch = perforations.of(well), stretches[well]
-        points = (perforations.points[own] - perforations.points[own][0]) @ stretch
-        found[0, own], found[1, own] = equivalent_radii(tables, patch, parts[0][0], points)
-        found[2, own] = missed_skin(tables, patch, points, perforations.tangents[own] @ stretch)
-    radii, widening, skins = reduced(comm, found)
+    found = np.zeros((5, len(perforations.wells)))
+    with on_all_ranks(comm):
+        for turn, parts in enumerate(zip(*received, strict=True)):
+            well, line = comm.rank + turn * comm.size, parts[0][0]
+            columns = zip(*(part for _, part in parts), strict=True)
+            patch = joined_to_well(Patch._make(map(np.concatenate, columns)))
+            own, stretch = perforations.of(well), stretches[well]
+            points = (perforations.points[own] - perforations.points[own][0]) @ stretch
+            tangents = perforations.tangents[own] @ stretch
+            found[:, own] = _solve(tables, patch, line, points, tangents, bypass[own])
+    radii, widening, *skins = reduced(comm, found)
     outline = section(
         tables.cell, perforations.nodes, perforations.tangents, stretches[perforations.wells]
     ).outline
-    return Calibration(radii / outline, np.clip(widening, 0.7, 3.0), skins, means)
+    results = radii / outline, np.clip(widening, 0.7, 3.0), *skins
+    return Calibration._make((*results, means, bypass, patches))
+
+
+def _solve(
+    tables: Tables,
+    patch: Patch,
+    line: np.ndarray,
+    points: np.ndarray,
+    tangents: np.ndarray,
+    bypass: np.ndarray,
+) -> list[np.ndarray]:
+    """The equivalent radii of one well, and the next four attributes of `Calibration`."""
+    logs, widening = log_radii(tables, patch, Lines.along(line), points, bypass)
+    walls, nodes = walls_of(tables, patch), patch.nodes[patch.perforated]
+    slab_skin = thickness = 0.0
+    if slab := find_slab(walls, nodes, line):
+        in_slab, _ = log_radii(tables, patch, with_images(line, slab), points, bypass)
+        slab_skin = max(np.average(in_slab - logs, weights=patch.sources[patch.perforated]), 0.0)
+        walls = Walls._make(values[~slab.is_bounded_by(walls)] for values in walls)
+        thickness = slab.high - slab.low
+    missed = missed_skin(walls, nodes.mean(axis=1), points, tangents)
+    radii = np.exp(np.clip(logs, -200, 200))
+    return list(np.broadcast_arrays(radii, widening, slab_skin, thickness, missed))
 
 
 def _choose(
@@ -106,7 +149,7 @@ def _choose(
 
 
 def _cut(
-    grid: Grid,
+    context: Context,
     perforations: Perforations,
     well: int,
     cells: np.ndarray,
@@ -115,7 +158,7 @@ def _cut(
     tube: float,
 ) -> tuple[np.ndarray, Patch]:
     """The well's line, and this rank's part of its patch, stretched about its first perforation."""
-    own, dim = perforations.of(well), grid.mesh.topology.dim
+    grid, own, dim = context.grid, perforations.of(well), context.tables.dim
     origin, links = (
         perforations.points[own][0],
         np.flatnonzero(perforations.wells[perforations.own] == well),
@@ -135,7 +178,8 @@ def _cut(
     facets = grid.cell_facets[cells]
     named = grid.mesh.topology.index_map(dim - 1).local_to_global(facets.ravel())
     nodes = (grid.mesh.geometry.x[grid.cell_nodes[cells]] - origin) @ stretch
-    patch = Patch(nodes, named.reshape(facets.shape), grid.is_exterior[facets], sources, numbers)
+    kinds = grid.is_exterior[facets], context.is_closed[facets]
+    patch = Patch(nodes, named.reshape(facets.shape), *kinds, sources, numbers)
     return (line - origin) @ stretch, patch
 
 

@@ -64,7 +64,11 @@ class Wells(base.Term):
             return None
         law, links, perforations = self._context.law, self._cell_of_link, self._perforations
         rule, parameters, *_ = bores = values.parameters
-        perforated = PerforatedCells(self._context, self._owned, cells, point, regularisation)
+        bypass = np.zeros((len(self._owned), cells.slots.shape[1]))
+        bypass[links, : bores.bypass.shape[1]] = bores.bypass
+        perforated = PerforatedCells(
+            self._context, self._owned, bypass, cells, point, regularisation
+        )
         datum = perforated.datum[links]
         bore, slopes, slowest = self._in_bores(bores, point, regularisation, datum)
         solved = inflow.solve(
@@ -87,12 +91,12 @@ class Wells(base.Term):
                 "rate, or give the well a pressure as its limit."
             )
         wells = self._slots[self._own]
-        return inflow.condense(solved, links, self._owned, perforated.slots, wells, slopes)
+        return inflow.condense(solved, links, self._owned, perforated.slots, bypass, wells, slopes)
 
     def link_slopes(
         self, values: base.Values, point: Point, sinks: np.ndarray, regularisation: Regularisation
     ) -> tuple[np.ndarray, np.ndarray]:
-        drop_on, _, slopes = self._drop_at(values.parameters, point, sinks, regularisation)
+        drop_on, slopes = self._drop_at(values.parameters, point, sinks, regularisation)
         drop = drop_on(values.parameters.rule)
         return drop.by_rate, (1 + slopes) * (1 + drop.by_pressure)
 
@@ -100,12 +104,12 @@ class Wells(base.Term):
         self, values: base.Values, point: Point, slopes: base.Slopes
     ) -> list[base.Weighted]:
         bores = values.parameters
-        drop_on, bore, _ = self._drop_at(bores, point, slopes.sinks, slopes.regularisation)
+        drop_on, _ = self._drop_at(bores, point, slopes.sinks, slopes.regularisation)
         return self._gradient(
             lambda shape: drop_on(self._reader.rule(shape)).value,
             bores,
             drop_on(bores.rule),
-            bore,
+            (point.high + point.low)[self._slots[self._own]],
             slopes,
         )
 
@@ -134,12 +138,12 @@ class Wells(base.Term):
 
     def _drop_at(
         self, bores: Bores, point: Point, sinks: np.ndarray, regularisation: Regularisation
-    ) -> tuple[Callable[[radial.Rule], radial.Drop], np.ndarray, np.ndarray]:
-        """At a solution: the drop on any rule, the bore's pressure, and the head's slope."""
+    ) -> tuple[Callable[[radial.Rule], radial.Drop], np.ndarray]:
+        """At a solution: the drop on any rule, and the head's slope."""
         bore, slopes, slowest = self._in_bores(bores, point, regularisation)
         law, gap = self._context.law, point.cells[-1, self._perforations.cells] - bore
 
         def drop(rule: radial.Rule) -> radial.Drop:
             return radial.drop(law, rule, bores.parameters, sinks, bore, slowest, gap)
 
-        return drop, bore, slopes
+        return drop, slopes
