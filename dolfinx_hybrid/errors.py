@@ -1,5 +1,6 @@
 """The package's exceptions, and a way to raise any exception on all ranks."""
 
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from numbers import Real
@@ -20,6 +21,13 @@ def check_rtol(rtol: Any) -> None:
     """Refuse what is no relative tolerance."""
     if not (isinstance(rtol, Real) and 0 < float(rtol) < 1):
         raise ValueError(f"rtol must be a number between 0 and 1, not {rtol!r}.")
+
+
+def petsc_message(error: Exception) -> str:
+    """What one of PETSc's errors says, without its trace through PETSc's source files."""
+    lines = (re.sub(r"^\[\d+\] ", "", line) for line in str(error).splitlines()[1:])
+    said = [line.strip(" .") for line in lines if not re.match(r"\w+\(\) at ", line)]
+    return ". ".join(filter(None, said)) or str(error).partition("\n")[0]
 
 
 @contextmanager

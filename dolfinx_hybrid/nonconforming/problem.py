@@ -15,7 +15,7 @@ from dolfinx_hybrid.condensation.numbering import Numbering
 from dolfinx_hybrid.condensation.pieces import Pieces
 from dolfinx_hybrid.condensation.sparse import Sparse
 from dolfinx_hybrid.conditions import Condition
-from dolfinx_hybrid.errors import ConvergenceError, check_rtol
+from dolfinx_hybrid.errors import ConvergenceError, check_rtol, petsc_message
 from dolfinx_hybrid.kernels.compiler import Compiler
 from dolfinx_hybrid.mesh.exchange import reduced
 from dolfinx_hybrid.mesh.grid import Grid
@@ -200,6 +200,6 @@ class NonconformingProblem:
         except PETSc.Error as error:
             if error.__cause__ is not None:  # raised by a callback
                 raise error.__cause__ from None
-            raise ConvergenceError(f"PETSc stopped the solve: {error}") from error
+            raise ConvergenceError(f"PETSc stopped the solve: {petsc_message(error)}.") from None
         finally:
             snes.destroy()

@@ -125,8 +125,12 @@ class LinearSolver:
         self._options.set_defaults(self._preconditioner.options())
         self._is_attached = True
 
-    def recover(self) -> None:
+    def recover(self, error: BaseException) -> None:
         """After an exception, take a new PC: the old one still counts that solve as unfinished."""
+        if isinstance(error, PETSc.Error):
+            # A multigrid cycle that failed still points to the KSP's vectors. Destroying it would
+            # free them a second time, so it is kept for good.
+            self.ksp.pc.incRef()
         old, new = self.ksp.pc, PETSc.PC().create(self._layout.grid.comm)
         new.setOptionsPrefix(old.getOptionsPrefix())
         if not self._preconditioner.options() and old.getType():  # the user's own

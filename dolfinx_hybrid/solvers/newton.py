@@ -23,7 +23,7 @@ from dolfinx_hybrid.condensation.failures import newton_remedy
 from dolfinx_hybrid.condensation.jacobian import Jacobian, Operator
 from dolfinx_hybrid.condensation.state import State
 from dolfinx_hybrid.condensation.system import Linearisation, System
-from dolfinx_hybrid.errors import ConvergenceError
+from dolfinx_hybrid.errors import ConvergenceError, petsc_message
 from dolfinx_hybrid.events import log, timed
 from dolfinx_hybrid.kernels.kernel import Solve
 from dolfinx_hybrid.solvers.callbacks import weakly
@@ -83,7 +83,9 @@ class Newton:
             with options.in_database(d.comm):
                 snes.setFromOptions()
         except PETSc.Error as error:
-            raise ValueError(f"PETSc refused one of the solver's options: {error}") from None
+            raise ValueError(
+                f"PETSc refused one of the solver's options: {petsc_message(error)}"
+            ) from None
 
     def _connect(self) -> None:
         self._x, residual = self._jacobian.matrix.createVecs()
@@ -119,9 +121,9 @@ class Newton:
         except ConvergenceError:
             raise
         except BaseException as error:
+            self._linear.recover(_first_cause(error))
             snes.reset()  # PETSc has left its vectors locked
             self._connect()
-            self._linear.recover()
             _raise_cause(error, self._failure)
         finally:
             self._end_linear_solve()
@@ -161,7 +163,7 @@ class Newton:
                 with timed("Solve"):
                     snes.ksp.solve(b, x)
             except BaseException as error:
-                self._linear.recover()
+                self._linear.recover(_first_cause(error))
                 _raise_cause(error, None)
         return x.array_r, snes.ksp.getIterationNumber()
 
@@ -296,13 +298,21 @@ class Newton:
         return f"{message}: SNES reported {name}. {newton_remedy(law)}"
 
 
+def _first_cause(error: BaseException) -> BaseException:
+    """What a callback raised, as on Ctrl-C, or else PETSc's own error."""
+    while isinstance(error, PETSc.Error) and error.__cause__ is not None:
+        error = error.__cause__
+    return error
+
+
 def _raise_cause(error: BaseException, failure: str | None) -> NoReturn:
-    cause = error
-    while isinstance(cause, PETSc.Error) and cause.__cause__ is not None:
-        cause = cause.__cause__  # raised in a callback, as by Ctrl-C
-    if not isinstance(cause, PETSc.Error):
+    if not isinstance(cause := _first_cause(error), PETSc.Error):
         raise cause from None
-    raise ConvergenceError(failure or f"PETSc stopped the solve: {cause}") from error
+    raise ConvergenceError(
+        failure
+        or f"PETSc stopped the solve: {petsc_message(cause)}. Check petsc_options, or try "
+        'preconditioner="direct".'
+    ) from None
 
 
 def _name(solver: Any, reason: int) -> str:

@@ -90,6 +90,8 @@ class Auto(Preconditioner):
             if not has_failed or self._direct == math.inf or isinstance(self._chosen, Direct):
                 return False
         self._chosen, self._next = (self._next or Direct)(), None
+        ksp.setConvergedReason(0)  # the new choice is not to blame for the last solve
+        self._chosen.reconsider(ksp, layout, operator)
         name = type(self._chosen).__name__.lower()
         log(layout.grid.comm, logging.DEBUG, "Preconditioner: %s", name)
         return True

@@ -8,10 +8,10 @@ from dolfinx_hybrid.condensation.discretisation import Discretisation
 from dolfinx_hybrid.condensation.jacobian import Operator
 from dolfinx_hybrid.condensation.numbering import Numbering
 from dolfinx_hybrid.condensation.sparse import Sparse
-from dolfinx_hybrid.kernels.compiler import Compiler
 from dolfinx_hybrid.kernels.tables import Tables
 from dolfinx_hybrid.mesh.grid import Grid
 from dolfinx_hybrid.solvers.options import Options
+from dolfinx_hybrid.solvers.preconditioners.routines import Routines
 
 
 class Layout(NamedTuple):
@@ -30,7 +30,7 @@ class Layout(NamedTuple):
     is_symmetric: bool
     feels_level: bool
     size: int
-    compiler: Compiler
+    routines: Routines
     options: Options
 
     @classmethod
@@ -38,7 +38,7 @@ class Layout(NamedTuple):
         """Collective."""
         size = d.comm.allreduce(d.numbering.num_owned)
         parts = d.grid, d.tables, d.numbering, d.sparse
-        return cls(*parts, d.is_symmetric, d.feels_level, size, d.compiler, options)
+        return cls(*parts, d.is_symmetric, d.feels_level, size, Routines(d.compiler), options)
 
 
 class Preconditioner:

@@ -14,7 +14,6 @@ from dolfinx_hybrid.mesh.exchange import count_below, reduced
 from dolfinx_hybrid.solvers.preconditioners.base import Layout
 from dolfinx_hybrid.solvers.preconditioners.coarsening import Coarsening, Method
 from dolfinx_hybrid.solvers.preconditioners.cycle_level import Level, Smoother
-from dolfinx_hybrid.solvers.preconditioners.routines import Routines
 
 FEWEST_UNKNOWNS = 30_000  # a smaller system is solved in less time than compiling takes
 FEWEST_ROWS = 2000  # on a rank. Below it, GAMG does better by coarsening across ranks.
@@ -57,7 +56,7 @@ class Cycle:
     """
 
     def __init__(self, layout: Layout, methods: Sequence[Method], prefix: str) -> None:
-        self._comm, self._routines = layout.grid.comm, Routines(layout.compiler)
+        self._comm, self._routines = layout.grid.comm, layout.routines
         self._methods, self._prefix = methods, prefix
         self._levels: list[Level] = []
         self._coarsenings: list[Coarsening] = []
@@ -70,7 +69,7 @@ class Cycle:
     def suits(layout: Layout) -> bool:
         """Whether the system is large, and the user has set no option of PETSc's own cycles."""
         is_tuned = layout.options.chosen("mg_", "pc_mg_", "pc_gamg_", "pc_use_amat")
-        return layout.size >= FEWEST_UNKNOWNS and not is_tuned
+        return layout.size >= FEWEST_UNKNOWNS and not is_tuned and layout.routines.are_available()
 
     def update(
         self, matrix: CompressedRows, transfer: Callable[[], Transfer | None], afresh: bool

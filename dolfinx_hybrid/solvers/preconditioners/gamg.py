@@ -24,6 +24,9 @@ _SOR = {
     "mg_levels_pc_type": "sor",
     "mg_levels_pc_sor_omega": 1 - 1e-9,  # at 1, a block variant takes entries below 1e-14 for zero
 }
+# These Krylov methods apply the preconditioner's transpose, which PETSc's SOR does not have.
+_NEED_TRANSPOSE = ("bicg", "cgne", "cgls", "lsqr")
+_JACOBI = {"mg_levels_ksp_type": "chebyshev", "mg_levels_pc_type": "jacobi"}
 _KEEP_ALL_TYPICAL = math.log(1.15)
 _KEEP_ALL_WORST = math.log(4)
 _KEEP_INTERPOLATION = math.log(300)
@@ -75,6 +78,8 @@ class Gamg(Preconditioner):
         }
 
     def _smoother(self) -> dict[str, Any]:
+        if self._layout.options.value("ksp_type") in _NEED_TRANSPOSE:
+            return _JACOBI
         if self._is_cautious:
             return _SOR | {"mg_levels_ksp_type": "chebyshev", "mg_levels_ksp_max_it": 2}
         return _SOR

@@ -7,6 +7,7 @@ from petsc4py import PETSc
 
 import numpy as np
 
+from dolfinx_hybrid.events import warn
 from dolfinx_hybrid.kernels.compiler import Compiler
 
 
@@ -14,8 +15,26 @@ class Routines:
     """Compiles each library when it is first asked for. The methods are collective."""
 
     def __init__(self, compiler: Compiler) -> None:
-        self._compiler = compiler
+        self._compiler, self._has_failed = compiler, False
         self._libraries: dict[tuple[str, str], ctypes.CDLL] = {}
+
+    def are_available(self) -> bool:
+        """Whether they are all in the cache or can be compiled. Warns once if not.
+
+        All are loaded at once, so that one large solve fills the cache for any other.
+        """
+        if self._has_failed:
+            return False
+        try:
+            self.coarsening(), self.cycle(np.float32), self.cycle(np.float64)
+        except RuntimeError:
+            self._has_failed = True
+            warn(
+                "The multigrid cycle for large systems is not in the cache and cannot be compiled "
+                "here, so PETSc's slower one stands in. To fill the cache, solve any problem of "
+                "30,000 facets or more where there is a compiler."
+            )
+        return not self._has_failed
 
     def coarsening(self) -> ctypes.CDLL:
         """Those of `coarsening.c`."""
