@@ -87,7 +87,7 @@ class Derivatives:
             points = d.tables.points if graphs.points is None else graphs.points
             evaluate = Coefficients(d.grid, leaves, points, d.compiler, "the problem")
         else:
-            points = d.tables.facet_points.reshape(-1, d.tables.dim)
+            points = d.tables.all_facet_points
             evaluate = FacetCoefficients(graphs.facets, leaves, d.compiler, "a condition")
         bases = {}
         for leaf in rule.reached:

@@ -6,6 +6,8 @@ from typing import Any, Self
 
 import numpy as np
 import numpy.typing as npt
+import ufl
+from ufl.algorithms import extract_coefficients
 
 from dolfinx_hybrid.conditions import base
 from dolfinx_hybrid.conditions.derivatives import Slopes, Weighted, by_integrals
@@ -23,6 +25,7 @@ from dolfinx_hybrid.kernels.kernel import (
     Regularisation,
 )
 from dolfinx_hybrid.kernels.tables import MAX_DEGREE
+from dolfinx_hybrid.mesh.coefficients import FacetOffset
 from dolfinx_hybrid.mesh.grid import Grid
 
 _MAX_TRIALS = 60
@@ -54,6 +57,23 @@ class RobinBC(base.Condition):
         return replace(self, outflux=lambda p: self.outflux(inverse(p)))
 
 
+def _at_each_height(outflux: Any, context: base.Context) -> Any:
+    """The law at the pressure that a fluid at rest has at each point of the facet.
+
+    The multiplier is only the facet's mean. Against a hydrostatic pressure outside, the law would
+    see too much pressure at the top of the facet and too little at the bottom, and stir the fluid.
+    """
+
+    def law(p: Any) -> Any:
+        force = context.law.force_at_rest(p)
+        # A quadrature Function has no values on facets.
+        if any(f.ufl_element().is_quadrature for f in extract_coefficients(force)):
+            return outflux(p)
+        return outflux(p - ufl.dot(force, FacetOffset(context.grid.mesh.ufl_domain())))
+
+    return law if is_law(outflux) else outflux
+
+
 class _Robin(base.Term):
     """Adds `int outflux(mu) phi` to the residual, with phi the multipliers' basis."""
 
@@ -62,7 +82,9 @@ class _Robin(base.Term):
     def __init__(self, bc: RobinBC, place: base.Place, context: base.Context) -> None:
         self._place, self._facets = place, place.facets
         factor = 1 if context.thickness is None else context.thickness
-        self._law = FacetLaw(bc.outflux, "outflux", place, context, factor)
+        self._law = FacetLaw(
+            _at_each_height(bc.outflux, context), "outflux", place, context, factor
+        )
         self.is_linear, self.graphs = self._law.is_affine, [self._law.graphs]
 
     def read(self) -> base.Values:

@@ -7,6 +7,7 @@ from typing import Any
 import basix.ufl
 import numpy as np
 import ufl
+from dolfinx import fem
 from ufl.core.expr import Expr
 
 from dolfinx_hybrid.kernels.calling import call_law
@@ -37,6 +38,8 @@ class Law:
     Attributes:
         G, dG_du, dG_dp, R, dR_dp, k, dk_dp: The graphs; `dG_du` is flat, by rows. k is the
             mobility. One that is free of p is taken into G, and k is then 1.
+        mobility_floor: If there is a mobility, a parameter that is added to it. It is zero unless
+            `solvers/continuation.py` raises it.
         parameters: The largest subexpressions that are free of u and p. They are evaluated
             before a solve, and are the kernel's only input from the law.
     """
@@ -70,6 +73,7 @@ class Law:
         resistance = call_law(G, "G(u, p)", (self.dim,), u / k if is_in_G else u, p)
         storage = ufl.zero() if R is None else call_law(R, "R(p)", (), p)
 
+        self._G = G
         self._u, (self._p,) = lower(u), lower(p)
         self.G, (self.R,) = lower(resistance), lower(storage)
         self.dG_du = lower(ufl.diff(resistance, u))
@@ -77,7 +81,9 @@ class Law:
         (self.dR_dp,) = lower(ufl.diff(storage, p))
         self.k, self.dk_dp = graph.number(1), graph.number(0)
         if self.has_mobility:
-            (self.k,), (self.dk_dp,) = lower(k), lower(ufl.diff(k, p))
+            floor = fem.Constant(domain, 0.0)
+            (self.k,), (self.dk_dp,) = lower(k + floor), lower(ufl.diff(k, p))
+            (self.mobility_floor,) = lower(floor)
 
         roots = [*self.G, *self.dG_du, *self.dG_dp, self.R, self.dR_dp, self.k, self.dk_dp]
         nodes = in_order(roots, lambda node: not node.uses)
@@ -100,6 +106,14 @@ class Law:
         self.is_linear = (
             self.has_linear_G and self.storage <= Storage.AFFINE and not self.has_mobility
         )
+
+    def force_at_rest(self, p: Expr) -> Expr:
+        """G without flow, as UFL. It is `-grad p` in a fluid at rest, and mostly a plain zero."""
+        try:
+            return call_law(self._G, "G(u, p)", (self.dim,), ufl.zero(self.dim), p)
+        except (ArithmeticError, ValueError):  # G is 0 / 0 there, but it is odd but for the force
+            tiny = ufl.as_vector([1e-60] * self.dim)
+            return (self._G(tiny, p) + self._G(-tiny, p)) / 2
 
     def _has_symmetric_form(self, nodes: list[Node]) -> bool:
         """Whether dG/du is symmetric for random data, on random branches, and so for all."""

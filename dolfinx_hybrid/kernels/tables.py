@@ -117,6 +117,11 @@ class Tables:
         )
         return np.linalg.solve(at_nodes, at_points).T
 
+    @property
+    def all_facet_points(self) -> np.ndarray:
+        """[point, axis], the quadrature points of the reference cell's facets, facet by facet."""
+        return self.facet_points.reshape(-1, self.dim)
+
     def gradient_at(self, points: np.ndarray) -> np.ndarray:
         """[point, axis, node], the gradients of the geometry's shape functions."""
         return self.geometry.tabulate(1, points)[1:, :, :, 0].transpose(1, 0, 2)

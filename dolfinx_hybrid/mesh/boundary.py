@@ -10,10 +10,19 @@ from dolfinx_hybrid.kernels.compiler import Compiler
 from dolfinx_hybrid.kernels.graph import Node
 from dolfinx_hybrid.kernels.lowering import as_expression
 from dolfinx_hybrid.kernels.tables import Tables
-from dolfinx_hybrid.mesh.coefficients import Coefficients, lower_scalar, require_finite
+from dolfinx_hybrid.mesh.coefficients import Coefficients, FacetOffset, lower_scalar, require_finite
 from dolfinx_hybrid.mesh.geometry import area_vectors, nodes
 from dolfinx_hybrid.mesh.grid import Grid
 from dolfinx_hybrid.mesh.orientation import facet_nodes
+
+
+def project_on_facets(tables: Tables, values: np.ndarray) -> np.ndarray:
+    """[facet, multiplier], from values [point, facet].
+
+    The projection is that on the reference facet, as the flux basis is tested there.
+    """
+    weights = tables.facet_weights[:, None] * tables.multiplier_basis / tables.multiplier_means
+    return values[0][:, None] + (values - values[0]).T @ weights  # exact if constant
 
 
 class Facets:
@@ -54,12 +63,8 @@ class Facets:
         return np.arange(tables.num_multipliers).reshape(tables.num_facets, -1)[self.sides]
 
     def project(self, values: np.ndarray) -> np.ndarray:
-        """[facet, multiplier], from values [point, facet].
-
-        The projection is that on the reference facet, as the flux basis is tested there.
-        """
-        weights = self.tables.facet_weights[:, None] * self.basis / self.tables.multiplier_means
-        return values[0][:, None] + (values - values[0]).T @ weights  # exact if constant
+        """[facet, multiplier], from values [point, facet]."""
+        return project_on_facets(self.tables, values)
 
     def mean_of_sides(self, multipliers: np.ndarray) -> np.ndarray:
         """Averages [facet, multiplier] over each facet's cells, on all ranks. Collective."""
@@ -91,13 +96,17 @@ class FacetCoefficients:
         self, facets: Facets, roots: Sequence[Node], compiler: Compiler, name: str
     ) -> None:
         self.facets, self.name = facets, name
-        points = facets.tables.facet_points.reshape(-1, facets.tables.dim)
+        points = facets.tables.all_facet_points
         self.coefficients = Coefficients(facets.grid, roots, points, compiler, name, on_facets=True)
 
     def __call__(self) -> list[Any]:
         """For each graph a number, or an array over facets or over [point, facet]."""
         facets, weights, geometric = self.facets, self.facets.tables.facet_weights, {}
         for leaf in self.coefficients.facet_leaves:
+            if isinstance(leaf.value[0], FacetOffset):
+                x = facets.points()[..., leaf.value[1][0]]
+                geometric[leaf] = (x - x[0]) - facets.basis @ facets.project(x - x[0]).T
+                continue
             vectors = facets.area_vectors()
             lengths = np.linalg.norm(vectors, axis=-1)
             if isinstance(leaf.value[0], ufl.FacetNormal):

@@ -18,6 +18,17 @@ from dolfinx_hybrid.mesh.sizes import CellSize, cell_size
 _CELLS_AT_ONCE = 1 << 15  # bounds the temporaries, and keeps them in the CPU's cache
 
 
+class FacetOffset(fem.Constant):
+    """A symbol for the position on a facet, less its projection onto the multipliers.
+
+    At degree 1 that is the vector from the facet's middle. UFL has no such symbol, so a Constant
+    stands for it, and `FacetCoefficients` supplies its values.
+    """
+
+    def __init__(self, domain: ufl.Mesh) -> None:
+        super().__init__(domain, np.zeros(domain.geometric_dimension))
+
+
 def lower_scalar(value: Any, name: str) -> Node:
     """The graph of a scalar datum."""
     return Lowering(Graph())(as_expression(value, (), name))[0]
@@ -69,12 +80,12 @@ class Coefficients:
             source = leaf.value[0]
             self._check(source, points, on_facets)
             self.functions += extract_coefficients(source)
-            if isinstance(source, fem.Constant):
+            if isinstance(source, FacetOffset | ufl.classes.GeometricFacetQuantity):
+                self.facet_leaves.append(leaf)
+            elif isinstance(source, fem.Constant):
                 self._constants.append(leaf)
             elif is_cellwise(source) or isinstance(source, CellSize):
                 self._cellwise.append(leaf)
-            elif isinstance(source, ufl.classes.GeometricFacetQuantity):
-                self.facet_leaves.append(leaf)
             else:
                 self._pointwise.append(leaf)
         self.is_uniform = not (self._cellwise or self._pointwise or self.facet_leaves)
