@@ -26,7 +26,7 @@ from dolfinx_hybrid.solvers.levels import Levels
 from dolfinx_hybrid.solvers.newton import Newton
 from dolfinx_hybrid.solvers.options import Options
 from dolfinx_hybrid.solvers.result import Result
-from dolfinx_hybrid.solvers.solver import Solver
+from dolfinx_hybrid.solvers.solver import Request, Solver
 from dolfinx_hybrid.solvers.start import state_at_rest
 
 
@@ -100,9 +100,9 @@ class Model:
             require_finite(grid, values, grid.cells, name)
         return state_at_rest(self.discretisation, data.project(values))
 
-    def solve(self, data: Data, start: State | None, rtol: float | None = None) -> Result:
+    def solve(self, data: Data, start: State | None, request: Request | None = None) -> Result:
         """Solve from a state, or from rest. See `Solver.solve`."""
-        result = self.solver.solve(data, start, rtol)
+        result = self.solver.solve(data, start, request or Request())
         if result.newton_iterations:
             self._options.warn_of_unused()
         self._warn_once(data, result)

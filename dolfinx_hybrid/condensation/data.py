@@ -50,6 +50,10 @@ class Data:
     load: np.ndarray
     limits: Limits
 
+    def parameters_in(self, cells: Any) -> dict[Node, Any]:
+        """The law's parameters in some of the cells."""
+        return {node: v[..., cells] if np.ndim(v) else v for node, v in self.parameters.items()}
+
     def integrate(self, values: Any) -> np.ndarray:
         """Each cell's integral of a number, or of values over cells or over [point, cell]."""
         with np.errstate(all="ignore"):

@@ -50,7 +50,7 @@ def describe_failure(d: Discretisation, data: Data, point: Point, result: Elimin
     slots = d.numbering.cell_slots[cell]
     p = np.mean(point.high[slots] + point.low[slots])
     where = f"in the cell at {d.grid.near_cell(cell)}, where p was about {p:.6g}"
-    parameters = {node: v[..., cell] if np.ndim(v) else v for node, v in data.parameters.items()}
+    parameters = data.parameters_in(cell)
     # The slope of a law with a jump grows like 1 / |u|.
     slow, slower = (s * np.max(law.resistance(s, p, parameters)) for s in (1e-30, 1e-90))
     if 0 < 0.5 * slow < slower < np.inf:
@@ -89,7 +89,7 @@ def describe_blocking(d: Discretisation, data: Data, state: State) -> str:
     cells = np.flatnonzero(flows >= _NOTICEABLE * reduced(d.comm, flows.max(initial=0.0), MPI.MAX))
     if len(cells) > _SAMPLE:
         cells = cells[np.argpartition((least - greatest)[cells], _SAMPLE)[:_SAMPLE]]
-    parameters = {node: v[..., cells] if np.ndim(v) else v for node, v in data.parameters.items()}
+    parameters = data.parameters_in(cells)
     inside, outside = (
         np.atleast_2d(d.law.resistance(state.hints.speed, p[cells], parameters)).mean(axis=0)
         for p in (state.mean_pressures, greatest)

@@ -62,6 +62,10 @@ class Pieces:
         """The sum in each piece of values on these unknowns. Collective."""
         return reduced(self._grid.comm, self.local_sum(self.of_dof[dofs], values))
 
+    def holding(self, dofs: np.ndarray) -> np.ndarray:
+        """For each piece, whether any rank has one of these unknowns in it. Collective."""
+        return self.sum_dofs(dofs, np.ones(len(dofs))) > 0
+
     def extremes(self, labels: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The least and the greatest value in each piece; infinite if it has none. Collective."""
         greatest = np.full((2, self.count), -np.inf)

@@ -54,6 +54,7 @@ class System:
         is_floating: For each piece, whether nothing fixes its pressure level.
         held: The slots of the unknowns, ghosts too, that stay at their limit. Their rows and
             columns of the Jacobian are diagonal, and their residual is zero.
+        stiffening: The share by which the Jacobian's diagonal is raised, to outweigh its round-off.
     """
 
     discretisation: Discretisation
@@ -61,6 +62,7 @@ class System:
     regularisation: Regularisation
     is_floating: np.ndarray
     held: np.ndarray
+    stiffening: float = 0.0
 
     def cells(self) -> Cells:
         """The kernel's input."""
@@ -134,6 +136,8 @@ class System:
             matrices[place.facets.cells[:, None], :, place.columns] *= 1 + slopes[..., None]
             rounding = 4 * np.spacing(np.abs(point.high[place.slots]))
             sums[place.slots, NOISE] += rounding * sums[place.slots, DIAGONAL]
+        if self.stiffening:
+            np.einsum("cii->ci", matrices)[:] *= 1 + self.stiffening
         np.add.at(sums, numbering.leaders, sums[numbering.tied])
         if len(self.held):
             links = self._decouple_held(matrices, links)

@@ -269,6 +269,10 @@ class Condition:
         """Those of all conditions of this kind. A kind may make one term of them all."""
         return [bc.term(place, context) for bc, place in bcs]
 
+    def points(self) -> np.ndarray:
+        """The coordinates that, with its kind and its facets, tell it from another condition."""
+        return np.zeros((0, 0))
+
     def with_weight(self, weight: Transform) -> Self:
         """The same condition with a fluid in its bore for which `grad p = weight(p)` at rest."""
         return self

@@ -42,7 +42,7 @@ class Bounds:
         before, after = (
             equations.to_pressure(level.state.mean_pressures) for level in (attempt.start, new.now)
         )
-        lowest, highest = equations.to_pressure(np.array([new.lowest, new.highest]))
+        lowest, highest = equations.to_pressure(np.array([new.scale.lowest, new.scale.highest]))
         low, high = self._extremes_of_data(attempt, before, max(highest, 1.0))
         self._carried = None if is_stop else (new.now.mass, low, high)
         if not is_stop:

@@ -151,7 +151,7 @@ class Program:
         self._numbers = {node: np.float64(node.value) for node in nodes if node.op == "number"}
         last_user = {arg: node for node in nodes for arg in node.args if arg not in roots}
         self._steps = [
-            (node, _function(node), {arg for arg in node.args if last_user.get(arg) is node})
+            (node, operation(node), {arg for arg in node.args if last_user.get(arg) is node})
             for node in nodes
             if node.op != "number"
         ]
@@ -167,7 +167,8 @@ class Program:
         return [values[root] for root in self._roots]
 
 
-def _function(node: Node) -> Callable[..., Any]:
+def operation(node: Node) -> Callable[..., Any]:
+    """What NumPy does with the values of a node's operands."""
     if node.op == "table":
         return lambda: np.float64(node.value.address)
     if node.op == "piece":

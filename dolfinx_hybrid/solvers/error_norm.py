@@ -29,6 +29,8 @@ class ErrorNorm:
     Attributes:
         error: At that linearisation.
         flow: The 2-norm of its fluxes.
+        losses, flows, noises: For each piece, in units of a flux: the mass that it loses between
+            cells or in all, the flow to hold that against, and the round-off.
     """
 
     def __init__(self, discretisation: Discretisation, sums: np.ndarray) -> None:
@@ -45,7 +47,9 @@ class ErrorNorm:
         flow[_DROPS] *= _PRESSURE_SLACK
         # A closed convection cell has no flow through its boundary.
         flow[_TOTAL] = flow[_BOUNDARY] = np.maximum(flow[_BOUNDARY], 0.01 * flow[_JUMPS])
-        self._scale = flow
+        self._scale, kinds = flow, [_JUMPS, _TOTAL]
+        self.losses, self.flows = self._norms[kinds].max(axis=0), flow[kinds].max(axis=0)
+        self.noises = self._noise[kinds].max(axis=0) + np.finfo(float).eps * self.flows
         self.error = float(self._ratios(self._norms, 1.0).max())
 
     def __call__(self, residual: np.ndarray) -> float:

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from dolfinx_hybrid.condensation.failures import newton_remedy
 from dolfinx_hybrid.condensation.state import State
 from dolfinx_hybrid.condensation.system import Linearisation, System
 from dolfinx_hybrid.errors import ConvergenceError
@@ -40,6 +41,7 @@ class Settings:
         start_may_mislead: Whether the flow may be far less than the start suggests, because the
             start is a guess or because a body force holds the pressure drop.
         accepts_round_off: Whether a start whose error round-off explains is good enough.
+        keeps_level: As in `solver.Request`.
         should_stop: Whether to end the run at a point that has not converged. Collective.
     """
 
@@ -48,6 +50,7 @@ class Settings:
     is_sublinear: bool = False
     start_may_mislead: bool = False
     accepts_round_off: bool = False
+    keeps_level: bool = False
     should_stop: Callable[[Evaluation], bool] = lambda _: False
 
 
@@ -129,6 +132,12 @@ class Iterates:
     def shortened(self, x: np.ndarray, step: np.ndarray, is_first: bool = False) -> np.ndarray:
         """The part of a Newton step to subtract from x, the point last accepted."""
         d, slope = self._discretisation, 0.0
+        if anywhere(d.comm, ~np.isfinite(step)):
+            raise ConvergenceError(
+                f"Newton's method failed: its Jacobian is singular. {newton_remedy(d.law)}"
+            )
+        if self.system.stiffening and not is_first:
+            step = step * self._lengthening(x, step)
         if d.law.has_mobility:
             step = limited_step(self.system, self._origin, self._diagonal, step)
             self._regularise(lags_downstream=self.strategy.is_cautious)
@@ -136,11 +145,19 @@ class Iterates:
             cells_limit_p = d.law.relaxes_by_one_step and not d.numbering.with_cells
             if not (cells_limit_p and self.strategy.solve == Solve.RELAXED):
                 step = step * trusted_length(self.system, self._origin, self.settings.speed, step)
-        elif not (d.is_linear or is_first or d.law.has_mobility):
+        if not (d.is_linear or is_first or d.law.has_mobility):
             slope = float(reduced(d.comm, self.evaluate(x).residual @ step))
         if (length := self.search(x, step, slope)) != 1:
             log(d.comm, logging.INFO, "The line search takes %.3g of the step", length)
         return length * step
+
+    def _lengthening(self, x: np.ndarray, step: np.ndarray) -> float:
+        """A stiffened Jacobian's step falls short. The residual is exact, and says by how much."""
+        comm, solve = self._discretisation.comm, self._solve
+        before, after = (
+            reduced(comm, self.evaluate(y, solve).residual @ step) for y in (x, x - step)
+        )
+        return float(before / (before - after)) if 0 < after < before else 1.0
 
     def search(self, x: np.ndarray, step: np.ndarray, first_slope: float) -> float:
         """The length to go from x along minus step. The point there is the last one evaluated."""

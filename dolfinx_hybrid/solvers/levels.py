@@ -1,7 +1,9 @@
 """The pressure level and the mass balance of pieces in which no pressure is prescribed."""
 
 import logging
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -13,8 +15,10 @@ from dolfinx_hybrid.condensation.system import System
 from dolfinx_hybrid.errors import IllPosedError
 from dolfinx_hybrid.events import log
 from dolfinx_hybrid.kernels.kernel import Regularisation
+from dolfinx_hybrid.solvers.error_norm import ErrorNorm
 from dolfinx_hybrid.solvers.imbalance import DiscretisationError
 
+FARTHEST_SHIFT = 1e100
 _PROBES = (1.0, -1.0, 1e-10, -1e-10, 30.0, -30.0, 1e10, -1e10, 1e50, -1e50)
 _ALWAYS_PROJECTED = 1e-7  # data that were stored in single precision
 
@@ -63,7 +67,7 @@ class Levels:
         d, pieces = self._discretisation, self._discretisation.pieces
         is_enclosed = is_floating = pieces.is_enclosed
         if is_enclosed.any() and any(term.has_limits for term in d.terms):
-            is_enclosed = is_floating = is_enclosed & (pieces.sum_dofs(held, held * 0 + 1.0) == 0)
+            is_enclosed = is_floating = is_enclosed & ~pieces.holding(held)
         if is_enclosed.any():
             supply = pieces.sum_cells(data.source) - self._sum_boundary(data.load)
             uptake, slope = self._uptake(data, state, np.zeros(pieces.count))
@@ -76,6 +80,27 @@ class Levels:
                 shifts = self._find_shifts(data, state, unsure, supply)
                 state = state.raised(shifts[pieces.of_dof], shifts[pieces.of_cell])
         return System(d, data, Regularisation(), is_floating, held), state
+
+    def refilled(self, system: System, state: State, norm: ErrorNorm, rtol: float) -> State | None:
+        """If an enclosed piece has lost mass, the state at the level at which it has not.
+
+        In a very long time step the storage is less than the round-off in the fluxes, so Newton's
+        method lets the level slip. But the sum of a piece's equations holds no flux.
+        """
+        d, data, pieces = self._discretisation, system.data, self._discretisation.pieces
+        doubtful = pieces.is_enclosed & ~system.is_floating & (norm.losses > rtol * norm.flows)
+        if not (d.law.has_storage and doubtful.any()):
+            return None
+        doubtful &= ~pieces.holding(system.held)
+        supply = pieces.sum_cells(data.source) - self._sum_boundary(data.load)
+        uptake, slope = self._uptake(data, state, np.zeros(pieces.count))
+        least, greatest = pieces.extremes(pieces.of_cell, state.mean_pressures)
+        size = pieces.sum_cells(np.abs(data.source)) + slope * np.maximum(-least, greatest)
+        allowed = 1e-11 * size + 10 * rtol * norm.flows
+        if not (is_off := doubtful & (slope > 0) & (np.abs(uptake - supply) > allowed)).any():
+            return None
+        shifts = self._find_shifts(data, state, is_off, supply)
+        return state.raised(shifts[pieces.of_dof], shifts[pieces.of_cell])
 
     def _sum_boundary(self, values: np.ndarray) -> np.ndarray:
         d = self._discretisation
@@ -133,33 +158,55 @@ class Levels:
     ) -> np.ndarray:
         """The rise of pressure at which each piece takes up just what it is supplied with."""
         pieces = self._discretisation.pieces
-        shifts, last = np.zeros(pieces.count), np.full(pieces.count, np.inf)
-        below, above = -last, last
         size = pieces.sum_cells(np.abs(data.source)) + np.abs(supply)
-        with np.errstate(all="ignore"):
-            while True:
-                uptake, slope = self._uptake(data, state, shifts)
-                excess = uptake - supply
-                too_high = (excess > 0) | (np.isnan(excess) & (shifts > 0))
-                below, above = np.where(too_high, below, shifts), np.where(too_high, shifts, above)
-                middle = _halfway(below, above)
-                searching = wanted & ~(np.abs(excess) <= 1e-15 * size) & (middle > below)
-                if not searching.any():
-                    break
-                newton = shifts - excess / slope
-                trusted = (newton > below) & (newton < above) & (np.abs(excess) < 0.3 * last)
-                shifts = np.where(searching, np.where(trusted, newton, middle), shifts)
-                last = np.where(trusted, np.abs(excess), np.inf)
-        if (refused := np.abs(shifts) > 1e100).any():
+        shifts = find_shifts(partial(self._uptake, data, state), wanted, supply, size)
+        if (refused := np.abs(shifts) > FARTHEST_SHIFT).any():
             piece = int(np.argmax(refused))
+            cause = "It is full: put less in"
+            if shifts[piece] < 0:
+                cause = "It has run dry: let the sink f and the outflows ask for less"
             raise Unbalanced(
                 np.sign(shifts) * refused,
-                f"The piece of the domain that holds the point {pieces.point_in(piece)} has "
-                "no pressure condition, and at no pressure does R store, or a RobinBC drain, the "
-                f"imbalance (in minus out) of its sources and boundary fluxes, {supply[piece]:.6g}"
-                ". Add a PressureBC.",
+                f"The piece of the domain that holds the point {pieces.point_in(piece)} has no "
+                "pressure condition, and at no pressure does R store, or a RobinBC drain, the "
+                f"imbalance of its sources and boundary fluxes. {cause}, or add a PressureBC.",
             )
         return shifts
+
+
+def find_shifts(
+    uptake_at: Callable[[np.ndarray], tuple[np.ndarray, ...]],
+    wanted: np.ndarray,
+    supply: np.ndarray,
+    size: np.ndarray,
+) -> np.ndarray:
+    """For each piece, the shift at which its uptake is its supply, by Newton's method or bisection.
+
+    Args:
+        uptake_at: Gives each piece's uptake, which rises with its shift, and the slope of that.
+        wanted: The pieces to search for. The others' shift is zero.
+        supply: For each piece.
+        size: Of the terms whose round-off limits the accuracy.
+
+    Returns:
+        The shifts. One beyond `FARTHEST_SHIFT` means that there is none.
+    """
+    shifts, last = np.zeros(len(supply)), np.full(len(supply), np.inf)
+    below, above = -last, last
+    with np.errstate(all="ignore"):
+        while True:
+            uptake, slope = uptake_at(shifts)
+            excess = uptake - supply
+            too_high = (excess > 0) | (np.isnan(excess) & (shifts > 0))
+            below, above = np.where(too_high, below, shifts), np.where(too_high, shifts, above)
+            middle = _halfway(below, above)
+            searching = wanted & ~(np.abs(excess) <= 1e-15 * size) & (middle > below)
+            if not searching.any():
+                return shifts
+            newton = shifts - excess / slope
+            trusted = (newton > below) & (newton < above) & (np.abs(excess) < 0.3 * last)
+            shifts = np.where(searching, np.where(trusted, newton, middle), shifts)
+            last = np.where(trusted, np.abs(excess), np.inf)
 
 
 def _halfway(a: np.ndarray, b: np.ndarray) -> np.ndarray:

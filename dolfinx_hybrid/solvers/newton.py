@@ -46,6 +46,19 @@ class Counts(NamedTuple):
     linear: int = 0
 
 
+class Outcome(NamedTuple):
+    """Of one run.
+
+    Attributes:
+        reached: The last point. Only if it has converged are its cells sure to be exact.
+        at_start: The error at the first point.
+    """
+
+    reached: Evaluation
+    has_converged: bool
+    at_start: ErrorNorm
+
+
 class Newton:
     """Owns the PETSc objects. All methods are collective.
 
@@ -54,6 +67,7 @@ class Newton:
     """
 
     _iterates: Iterates
+    _at_start: ErrorNorm
 
     def __init__(
         self, d: Discretisation, options: Options, preconditioner: Preconditioner, rtol: float
@@ -93,12 +107,8 @@ class Newton:
         self.snes.setFunction(weakly(self._function), residual)
         self.snes.setJacobian(weakly(self._assemble), self._jacobian.matrix)
 
-    def run(self, system: System, start: State, settings: Settings) -> tuple[Evaluation, bool]:
-        """Iterate until the error is within `settings.rtol`, or `settings.should_stop` says so.
-
-        Returns:
-            The last point, and whether it has converged. Only then are its cells sure to be exact.
-        """
+    def run(self, system: System, start: State, settings: Settings) -> Outcome:
+        """Iterate until the error is within `settings.rtol`, or `settings.should_stop` says so."""
         snes = self.snes
         PETSc.garbage_cleanup(self._comm)  # in parallel, dropped vectors wait for this
         self._failure, self._before, self._is_running = None, self.counts, True
@@ -117,7 +127,7 @@ class Newton:
                 raise ConvergenceError(self._failure or self._explain())
             has_converged = not self._was_stopped
             solve = Solve.EXACT if has_converged else None
-            return iterates.evaluate(self._x.array_r, solve), has_converged
+            return Outcome(iterates.evaluate(self._x.array_r, solve), has_converged, self._at_start)
         except ConvergenceError:
             raise
         except BaseException as error:
@@ -139,6 +149,14 @@ class Newton:
         self._iterates = Iterates(
             system, replace(state, high=high), Settings(self.snes.rtol), False
         )
+
+    def contrast(self) -> float:
+        """The greatest entry on the last Jacobian's diagonal over the least. One before any."""
+        if not self._jacobian.matrix.isAssembled():
+            return 1.0
+        diagonal = self._jacobian.matrix.getDiagonal()
+        diagonal.abs()
+        return diagonal.max()[1] / (diagonal.min()[1] + 1e-300)
 
     def assemble(self, linearisation: Linearisation, held: np.ndarray) -> Operator:
         """Fill the Jacobian, outside a run."""
@@ -174,6 +192,7 @@ class Newton:
         iterates, zero = self._iterates, np.zeros(x.local_size)
         try:
             start = iterates.predict_at_start(zero)
+            self._at_start = start.norm
             if iterates.is_converged(start.norm):
                 return
             log(self._comm, logging.INFO, "Newton step 0: error %.2e", start.norm.error)

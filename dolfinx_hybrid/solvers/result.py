@@ -12,7 +12,6 @@ from dolfinx_hybrid.condensation.system import Linearisation, System
 from dolfinx_hybrid.conditions.base import Role, Sinks
 from dolfinx_hybrid.kernels.kernel import RESIDUAL
 from dolfinx_hybrid.mesh.exchange import reduced
-from dolfinx_hybrid.solvers.newton import Counts
 
 
 @dataclass(frozen=True)
@@ -97,9 +96,7 @@ def _with_bypass(d: Discretisation, state: State, sinks: Sinks) -> np.ndarray:
     return fluxes
 
 
-def summarise(
-    system: System, state: State, last: Linearisation, margins: np.ndarray, counts: Counts
-) -> Result:
+def summarise(system: System, state: State, last: Linearisation, margins: np.ndarray) -> Result:
     """The result of a solve, from its last linearisation and the limits' margins. Collective."""
     d, data = system.discretisation, system.data
     residual = last.sums[:, RESIDUAL].copy()
@@ -120,11 +117,4 @@ def summarise(
         excess = result.fluxes(d).sum(axis=0) - result.supply(d)
         fluxes = state.fluxes - excess / len(state.fluxes)
         state = replace(state, cells=np.vstack([fluxes, state.pressures]))
-    return replace(
-        result,
-        state=state,
-        margins=by_condition,
-        newton_iterations=counts.newton,
-        linear_iterations=counts.linear,
-        system=system,
-    )
+    return replace(result, state=state, margins=by_condition, system=system)

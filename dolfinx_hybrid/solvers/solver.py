@@ -1,6 +1,7 @@
 """One whole solve: choose a start, fix the pressure levels and the controls, and run Newton."""
 
-from dataclasses import replace
+from contextlib import suppress
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -13,6 +14,8 @@ from dolfinx_hybrid.condensation.system import System
 from dolfinx_hybrid.errors import ConvergenceError, on_all_ranks
 from dolfinx_hybrid.events import timed, warn
 from dolfinx_hybrid.mesh.exchange import anywhere
+from dolfinx_hybrid.solvers.acceptance import require_balance, require_supply
+from dolfinx_hybrid.solvers.continuation import lower_the_floor
 from dolfinx_hybrid.solvers.iterates import Evaluation, Settings
 from dolfinx_hybrid.solvers.levels import Levels, Unbalanced, centred
 from dolfinx_hybrid.solvers.limits import ActiveSet
@@ -23,7 +26,27 @@ from dolfinx_hybrid.solvers.start import rested, starting_state
 
 _MAX_RUNS, _MAX_SWITCHES = 40, 1000
 _NEAR = 10.0
+_EXTREME, _STIFFENING = 1e10, 1e-13
 _NOTICEABLE, _FATAL = 1e-5, 1e-2  # shares of the fluxes
+
+
+@dataclass(frozen=True)
+class Request:
+    """How to solve.
+
+    Attributes:
+        rtol: By default that of the SNES.
+        persists: Whether to try a slower method if Newton's fails. A time step that can be
+            shortened has a cheaper remedy.
+        keeps_level: Whether a floating piece stays near its level at the start. If not, its mean
+            pressure is zero.
+        own_source: The integrals of the user's f, if `Data.source` holds more than those.
+    """
+
+    rtol: float | None = None
+    persists: bool = True
+    keeps_level: bool = False
+    own_source: np.ndarray | None = None
 
 
 class Solver:
@@ -40,40 +63,81 @@ class Solver:
         """Of all solves so far, failed ones too."""
         return self.newton.counts
 
-    def solve(self, data: Data, start: State | None, rtol: float | None = None) -> Result:
-        """Solve, by default to the SNES's `rtol`.
+    def solve(self, data: Data, start: State | None, request: Request) -> Result:
+        """Solve from a state, or from rest.
 
         Raises:
             ConvergenceError: A cell or Newton's method failed.
-            IllPosedError: A piece of the domain cannot balance its mass.
+            IllPosedError: A piece of the domain cannot balance its mass, or a sink has run dry.
         """
-        d, before = self._discretisation, self.counts
+        before = self.counts
+        with np.errstate(all="ignore"):  # an iterate may overflow, but no result that is accepted
+            try:
+                result = self._solve_directly(data, start, request)
+            except ConvergenceError as error:
+                if not request.persists:
+                    raise
+                result = self._solve_slowly(data, start, request, error)
+        assert result.system is not None
+        sources = data.source if request.own_source is None else request.own_source
+        require_supply(result.system, result.state, sources.sum(axis=0))
+        newton, linear = np.subtract(self.counts, before).tolist()
+        return replace(result, newton_iterations=newton, linear_iterations=linear)
+
+    def _solve_slowly(
+        self, data: Data, start: State | None, request: Request, failure: ConvergenceError
+    ) -> Result:
+        """Try the remedies for the two failures that have one, or else raise the failure."""
+        d = self._discretisation
+
+        def solve(data: Data, start: State | None, rtol: float | None) -> Result:
+            return self._solve_directly(data, start, replace(request, rtol=rtol or request.rtol))
+
+        if d.law.has_mobility:
+            if result := lower_the_floor(d, data, start, solve):
+                return result
+        elif not d.law.resistance_depends_on_p and (contrast := self.newton.contrast()) > _EXTREME:
+            # The level of a compartment between seals hangs on conductances that the round-off in
+            # its own entries of the Jacobian outweighs, with either sign.
+            with suppress(ConvergenceError):
+                return self._solve_directly(data, start, request, _STIFFENING)
+            raise ConvergenceError(
+                f"{failure} The conductances differ by a factor of {contrast:.0e}, which may be "
+                "more than double precision can resolve. If so, raise the least permeability, or "
+                "cut those cells out."
+            ) from None
+        raise failure from None
+
+    def _solve_directly(
+        self, data: Data, start: State | None, request: Request, stiffening: float = 0.0
+    ) -> Result:
+        d = self._discretisation
         with timed("Data"):
             if start is not None and not self._is_near(data, start):
                 start = None
             state, is_cold = starting_state(d, data, start), start is None
             may_mislead = not is_cold or Scales(d, data, state).body_force() > 0
         settings = Settings(
-            rtol or self.newton.snes.rtol,
+            request.rtol or self.newton.snes.rtol,
             start_may_mislead=may_mislead,
             accepts_round_off=state.hints.at_round_off,
+            keeps_level=request.keeps_level,
         )
         active = ActiveSet(d, data, state.hints.controls, settings.rtol)
         for _ in range(_MAX_SWITCHES):
             with timed("Data"):
-                system, state = self._pose(active, state, is_cold)
+                system, state = self._pose(active, state, is_cold, request.keeps_level)
+            system = replace(system, stiffening=stiffening)
             try:
                 system, reached, state = self._run(system, state, settings, active)
             except ConvergenceError as error:
                 # A warm start is not checked for a level at which the mass can balance.
                 controls = active.controls
                 if not is_cold and d.pieces.is_enclosed.any():
-                    self._pose(active, state, is_cold=True)
+                    self._pose(active, state, True, request.keeps_level)
                     if anywhere(d.comm, active.controls != controls):
                         continue
-                raise ConvergenceError(
-                    explain_failure(d, data, state, str(error))
-                ) from error.__cause__
+                raise ConvergenceError(explain_failure(d, data, state, str(error))) from None
             if not active.update(reached):
                 break
             settings, is_cold = replace(settings, start_may_mislead=True), False
@@ -81,8 +145,7 @@ class Solver:
             raise ConvergenceError("The wells or seepage faces keep changing their control.")
         state = replace(state, hints=replace(state.hints, controls=active.controls))
         self.newton.expose(system, state)
-        counts = Counts(*np.subtract(self.counts, before).tolist())
-        return summarise(system, state, reached.linearisation, active.margins(reached), counts)
+        return summarise(system, state, reached.linearisation, active.margins(reached))
 
     def _is_near(self, data: Data, start: State) -> bool:
         """With a law in u alone, Newton converges sooner from rest than from a far speed."""
@@ -94,11 +157,13 @@ class Solver:
         speed = Scales(d, data, start).expected_speed_and_drop()[0]
         return 1 / _NEAR < speed / start.hints.expected_speed < _NEAR
 
-    def _pose(self, active: ActiveSet, state: State, is_cold: bool) -> tuple[System, State]:
+    def _pose(
+        self, active: ActiveSet, state: State, is_cold: bool, keeps_level: bool
+    ) -> tuple[System, State]:
         """The system under the present controls, with more limits held if the mass needs it."""
         while True:
             data, held_state, held = active.applied(state)
-            held_state = rested(self._discretisation, data, held_state, held)
+            held_state = rested(self._discretisation, data, held_state, held, keeps_level)
             try:
                 system, state = self._levels.balanced(data, held_state, held, is_cold)
                 break
@@ -129,7 +194,12 @@ class Solver:
         on a floating piece's level.
         """
         d, data, hints = self._discretisation, system.data, state.hints
-        state, _ = centred(system, state)
+
+        def levelled(state: State) -> tuple[State, float]:
+            return (state, 0.0) if settings.keeps_level else centred(system, state)
+
+        first = state = levelled(state)[0]
+        at_start = None
         speed, expected, start = hints.speed, hints.expected_speed, (0.0, 0.0)
         if not d.is_linear and not anywhere(d.comm, state.fluxes.any()):
             start = Scales(d, data, state).expected_speed_and_drop()
@@ -139,13 +209,21 @@ class Solver:
             system = replace(system, regularisation=regularisation)
             is_sublinear = anywhere(d.comm, regularisation.flux_exponent < 0.9)
             settings = replace(settings, speed=speed, is_sublinear=is_sublinear)
-            reached, has_converged = self.newton.run(
+            reached, has_converged, at_this_start = self.newton.run(
                 system, state, replace(settings, should_stop=active.should_stop)
             )
-            state, moved = centred(system, reached.linearisation.state.normalised())
+            at_start = at_start or at_this_start
+            state, moved = levelled(reached.linearisation.state.normalised())
             scales, start = Scales(d, data, state), (0.0, 0.0)
+            if has_converged and (
+                refilled := self._levels.refilled(system, state, reached.norm, settings.rtol)
+            ):
+                state, settings = refilled, replace(settings, accepts_round_off=True)
+                continue
             if has_converged:
                 self._check_round_off(reached.norm.round_off, scales)
+                rtol = self._promised(settings, reached)
+                require_balance(system, first, at_start, reached, rtol)
             speed, is_right = scales.review(speed, regularisation.added_resistance)
             if not has_converged or (
                 is_right and not (d.law.flux_depends_on_p and moved > settings.rtol)
@@ -158,8 +236,12 @@ class Solver:
                 return system, reached, replace(state, hints=Hints(speed, expected, at_round_off))
             settings = replace(settings, accepts_round_off=False)
         raise ConvergenceError(
-            "The pressure level did not settle at mean zero. G depends on it, so add a PressureBC."
+            "The pressure level did not settle where nothing fixes it. Add a PressureBC."
         )
+
+    def _promised(self, settings: Settings, reached: Evaluation) -> float:
+        """The tolerance of a run. If one of PETSc's own tests has ended it, that may be looser."""
+        return max(settings.rtol, reached.norm.error if self.newton.snes.atol > 0 else 0.0)
 
     def _check_round_off(self, share: float, scales: Scales) -> None:
         """With a body force or storage the flow may truly be zero, and all of it round-off."""

@@ -28,16 +28,22 @@ def starting_state(d: Discretisation, data: Data, guess: State | None) -> State:
     return state
 
 
-def rested(d: Discretisation, data: Data, state: State, held: np.ndarray) -> State:
+def rested(
+    d: Discretisation, data: Data, state: State, held: np.ndarray, keeps_level: bool
+) -> State:
     """With each piece at rest that nothing drives.
 
     From elsewhere Newton would approach rest for ever, as no residual is small beside a flow of
-    zero. `held` are the slots at their limit.
+    zero. `held` are the slots at their limit. A piece with no given pressure rests at zero, or with
+    `keeps_level` amid its present pressures.
     """
     pieces, fixed = d.pieces, np.r_[held, d.numbering.prescribed]
     least, greatest = pieces.extremes(pieces.of_dof[fixed], state.high[fixed])
     if any(term.drives_flow for term in d.terms) or (least < greatest).all():
         return state
+    if keeps_level:
+        middle = np.mean(pieces.extremes(pieces.of_cell, state.mean_pressures), axis=0)
+        least, greatest = np.where(least <= greatest, [least, greatest], middle)
     levels = np.where(least == greatest, least, 0)
     driving = pieces.sum_dofs(d.numbering.boundary_dofs, np.abs(data.load)) + (least < greatest)
     for term, values in zip(d.terms, data.conditions, strict=True):
@@ -83,12 +89,19 @@ def state_at_rest(d: Discretisation, pressures: np.ndarray) -> State:
     return state
 
 
-def pressures_beside(d: Discretisation, state: State) -> tuple[np.ndarray, np.ndarray]:
-    """Each owned cell's unknown slots and wells, with the cell's p at each. Not collective."""
+def pressures_beside(
+    d: Discretisation, state: State, on_facets: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each owned cell's unknown slots and wells, with the cell's p at each. Not collective.
+
+    `on_facets` [owned cell, multiplier] stands in for the cell's p on its facets.
+    """
     numbering, owned, means = d.numbering, slice(d.grid.num_cells), state.mean_pressures
     dofs, nodes = numbering.cell_dofs[owned], d.tables.multiplier_points
     values = np.repeat(means[owned, None], dofs.shape[1], axis=1)
     values[:, : len(nodes)] += (state.pressures - means).T[owned] @ d.tables.pressures_at(nodes).T
+    if on_facets is not None:
+        values[:, : len(nodes)] = on_facets
     return np.append(dofs, numbering.link_wells), np.append(values, means[numbering.link_cells])
 
 

@@ -14,11 +14,12 @@ from mpi4py import MPI
 import numpy as np
 
 from dolfinx_hybrid.errors import on_all_ranks
+from dolfinx_hybrid.mesh.boundary import Facets
 from dolfinx_hybrid.mesh.exchange import reduced
 from dolfinx_hybrid.mesh.geometry import nodes
 from dolfinx_hybrid.mesh.grid import Grid
 
-_MAGIC, _VERSION = b"DHGASCKP", 2
+_MAGIC, _VERSION = b"DHGASCKP", 3
 _PREFIX = struct.Struct("<8sIII")  # magic, version, length of the header, CRC-32 of the header
 _ROUND_OFF = 1e-13  # of the largest coordinate
 
@@ -91,6 +92,12 @@ def load(path: Path, grid: Grid) -> tuple[dict[str, Any], dict[str, np.ndarray],
     if shift > _ROUND_OFF * size:
         raise other_mesh_error(path, saved, own)
     return header, blocks, True
+
+
+def digest_of_facets(facets: Facets) -> str:
+    """The same for the same facets on any number of ranks. Collective."""
+    rows = _rows(facets.grid)[facets.cells]
+    return _digest(facets.grid.comm, rows, facets.sides[:, None].astype(np.float64))
 
 
 def _read_header(path: Path) -> tuple[dict[str, Any], int]:

@@ -11,29 +11,45 @@ from dolfinx_hybrid.condensation.state import State
 from dolfinx_hybrid.errors import ConvergenceError, IllPosedError
 from dolfinx_hybrid.events import log
 from dolfinx_hybrid.mesh.exchange import anywhere
+from dolfinx_hybrid.solvers.solver import Request
 from dolfinx_hybrid.transient.arguments import number, positive
 from dolfinx_hybrid.transient.equations import Equations
-from dolfinx_hybrid.transient.estimate import allowed_error, estimate_error, unresolved_mass
-from dolfinx_hybrid.transient.records import Snapshot
+from dolfinx_hybrid.transient.estimate import (
+    Error,
+    after_step,
+    allowed_error,
+    estimate_error,
+    faded,
+    unresolved_mass,
+)
+from dolfinx_hybrid.transient.forcing import Forcing
+from dolfinx_hybrid.transient.records import Scale, Snapshot
 from dolfinx_hybrid.transient.scheme import (
+    EULER,
     SDIRK2,
     THREE_EULER,
     TWO_EULER,
     Attempt,
+    Tableau,
     extrapolation_weights,
+    shortest_step,
+    step_factor,
     update_ledger,
 )
 from dolfinx_hybrid.transient.switching import end_at_switch, passes_limit, switched
 
-_SAFETY, _MOST_GROWTH, _MOST_CUT, _CUT_ON_FAILURE = 0.85, 2.0, 0.1, 0.25
+_MOST_GROWTH, _MOST_CUT, _CUT_ON_FAILURE = 2.0, 0.1, 0.25
 _MAX_FAILURES = 10
+_CHEAP_FAILURES = 3  # after so many, shorter steps alone are not the remedy
 _JUMP = 4.0  # an error this many times too large, just after a stop, means that the data jumped
 _NEGLIGIBLE = 0.1  # of the error allowed
+_SOLVER_NOISE = 100.0  # times rtol, of the range of pressures: no smaller error can be estimated
 
 
-def same_time(a: float, b: float) -> bool:
-    """Whether the two differ by no more than the round-off of a sum of steps."""
-    return abs(a - b) <= 1e-13 * max(abs(a), abs(b))
+def same_time(a: float, b: float, step: float = np.inf) -> bool:
+    """Whether the two differ by no more than the round-off of a sum of steps of this length."""
+    size = max(abs(a), abs(b))
+    return abs(a - b) <= max(min(1e-13 * size, 1e-6 * step), 4 * np.spacing(size))
 
 
 def stops(now: float, t_end: float, times: Iterable[float]) -> list[float]:
@@ -54,7 +70,7 @@ class Controller:
     Args:
         equations: The equations.
         start: The time at which the run began.
-        tolerance: The error of a step, relative to the range of pressures so far.
+        tolerance: The error of a step, relative to how far the pressure has moved lately.
         max_dt: The longest step.
         is_exact: Whether to solve every stage to `rtol`, as a gradient needs.
     """
@@ -72,73 +88,112 @@ class Controller:
         self._max_dt = np.inf if max_dt in (None, np.inf) else positive("max_dt", max_dt)
         self._has_mobility = equations.discretisation.law.has_mobility
         # Of several pieces, the ledger could not tell which has lost mass in a loose solve.
-        loose = 0.0 if is_exact else min(self._tolerance / 3, 1e-3)
-        self._loose_rtol = loose if loose > equations.rtol and equations.pieces.count == 1 else None
+        self._is_exact = is_exact or equations.pieces.count > 1
+        self._forcing: Forcing | None = None
 
     def advance(self, old: Snapshot, stop: float, follows_stop: bool) -> tuple[Snapshot, Attempt]:
         """One good step towards `stop`."""
         now, failures, rejections = old.now.time, 0, 0
-        left = stop - now
+        forcing, shortest = self._forcing_until(old, stop), shortest_step(now)
+        follows_stop = follows_stop or forcing.jumps_at(now)
         # An error made in a first step of length h has decayed to (h / t)^2 after the time t.
-        first = max(0.3 * min(self._tolerance, 0.1) ** 0.5 * left, 1e-7 * abs(now))
+        first = 0.3 * min(self._tolerance, 0.1) ** 0.5 * (stop - now)
         proposed = min(old.next_dt or first, self._max_dt)
         while True:
-            dt = left if left <= proposed * (1 + 1e-9) else min(proposed, left / 2)
-            if same_time(now + dt / 4, now) and dt < left:
-                raise ConvergenceError(
-                    f"At t = {now:.9g} the step has shrunk to {dt:.3g}, which the clock cannot "
-                    "resolve. Look for data that blow up there, or loosen the tolerance."
-                )
+            end = self._end_of_step(old, forcing, max(proposed, 2 * shortest))
+            dt, persists = end - now, failures >= _CHEAP_FAILURES
             try:
-                attempt = self._attempt(old, stop if dt == left else now + dt, dt, dt == left)
-                attempt = end_at_switch(old.levels, attempt, partial(self._shorter, old))
-                dt = attempt.dt
-                old = self._with_range_of(attempt, old)
-                allowed = allowed_error(
-                    attempt.stages[-1], old.lowest, old.highest, self._tolerance
+                attempt = self._attempt(old, dt, persists, end)
+                attempt = end_at_switch(
+                    old.levels, attempt, partial(self._attempt, old, persists=persists)
                 )
-                if self._has_mobility:
-                    allowed += self._tolerance * unresolved_mass(self._equations, attempt)
-                error = estimate_error(self._equations, old.levels, attempt, allowed)
-                # After a jump the worst cell's error does not fall with dt until the finest cell
-                # is resolved. Far shorter steps than `first` need only be right in the mean.
-                ratio = error.mean if dt <= 1e-4 * first else error.worst
-                if ratio <= 1:
-                    break
             except (ConvergenceError, IllPosedError) as failure:
                 failures, proposed = failures + 1, _CUT_ON_FAILURE * dt
                 # A well that runs dry does so at a definite time, which ever shorter steps near.
                 is_dry = isinstance(failure, IllPosedError) and dt < 1e-3 * (now - self._start)
-                if is_dry or failures == _MAX_FAILURES or same_time(now + proposed / 8, now):
+                if is_dry or failures == _MAX_FAILURES or proposed < shortest:
                     raise type(failure)(
                         f"{failure} Steps as short as {dt:.3g} fail too; the flow stays at "
                         f"t = {now:.6g}."
                     ) from None
                 self._log(dt, now, "failed")
                 continue
+            dt, scale = attempt.dt, after_step(self._equations, old.scale, attempt)
+            error = self._error(old, attempt, scale)
+            # After a jump the worst cell's error does not fall with dt until the finest cell is
+            # resolved. Far shorter steps than `first` need only be right in the mean.
+            ratio = error.mean if dt <= max(1e-4 * first, 4 * shortest) else error.worst
+            if attempt.tableau == TWO_EULER:  # which is not the scheme that `end` was chosen for
+                ratio = max(ratio, forcing.error(now, attempt.end, TWO_EULER))
+            if ratio <= 1:
+                break
+            if dt <= 4 * shortest:
+                raise ConvergenceError(
+                    f"At t = {now:.9g} the step has shrunk to {dt:.3g}, which the clock cannot "
+                    "resolve in double precision. Look for data that blow up there, count the time "
+                    "from a later origin, or loosen the tolerance."
+                )
             self._log(dt, now, f"had {ratio:.3g} times the error allowed")
             rejections += 1
-            proposed = dt * max(_factor(ratio, error.power), _MOST_CUT)
+            proposed = dt * max(step_factor(ratio, error.power), _MOST_CUT)
+            if rejections == 1:
+                # It has solved the equations, and shows how far a flow that leaves rest will move.
+                old = replace(old, scale=replace(old.scale, change=scale.change))
             if follows_stop and len(old.levels) > 1 and (ratio > _JUMP or rejections > 1):
                 old, proposed = replace(old, levels=(old.now,)), min(proposed, first)
 
         # A step that was cut to land on a stop does not hold back the next.
         most = dt if failures or rejections else max(_MOST_GROWTH * dt, proposed)
-        next_dt = min(most, dt * _factor(min(error.worst, max(ratio, 0.5)), error.power))
+        next_dt = min(most, dt * step_factor(min(error.worst, max(ratio, 0.5)), error.power))
         levels = [stage.level for stage in attempt.stages]
-        if attempt.tableau != THREE_EULER:
+        if attempt.tableau in (SDIRK2, TWO_EULER):
             levels = [*old.levels[1:], levels[-1]]
         if switched(old.now, levels[-1]).any():  # the solution has a kink there
             levels, next_dt = levels[-1:], proposed / 2
         ledger = update_ledger(self._equations, old.ledger, attempt)
-        return replace(old, levels=tuple(levels), ledger=ledger, next_dt=next_dt), attempt
+        scale = replace(faded(scale, error.worst), brought=forcing.brought(scale, now, attempt.end))
+        return Snapshot(tuple(levels), ledger, scale, next_dt, old.before), attempt
 
-    def _shorter(self, old: Snapshot, dt: float) -> Attempt:
-        return self._attempt(old, old.now.time + dt, dt, False)
+    def _forcing_until(self, old: Snapshot, stop: float) -> Forcing:
+        if self._forcing is None or self._forcing.stop != stop:
+            self._forcing = Forcing(self._equations, old.scale, old.now.time, stop, self._tolerance)
+        else:
+            self._forcing.read()
+        return self._forcing
 
-    def _attempt(self, old: Snapshot, end: float, dt: float, is_stop: bool) -> Attempt:
+    def _end_of_step(self, old: Snapshot, forcing: Forcing, proposed: float) -> float:
+        """A step lands on the next stop or jump, or leaves at least its own length to go."""
+        now, stop = old.now.time, forcing.stop
+        target = forcing.next_jump(now, horizon := min(stop, now + 2 * proposed))
+        target = stop if target == horizon else target
+        left = target - now
+        end = target if left <= proposed * (1 + 1e-9) else now + min(proposed, left / 2)
+        return forcing.end_of_step(now, end, target, _tableau(old, end - now))
+
+    def _error(self, old: Snapshot, attempt: Attempt, scale: Scale) -> Error:
+        equations = self._equations
+        if attempt.tableau == EULER:
+            return Error(0.0, 0.0, 2)
+        noise = min(_SOLVER_NOISE * equations.rtol / self._tolerance, 1) * scale.range
+        scale = replace(scale, change=max(scale.change, noise))
+        allowed = allowed_error(attempt.stages[-1], scale, self._tolerance)
+        if self._has_mobility:
+            allowed += self._tolerance * unresolved_mass(equations, attempt)
+        return estimate_error(equations, old.levels, attempt, allowed)
+
+    def _loose_rtol(self, scale: Scale) -> float | None:
+        """The solver's error is relative to all of the flow, of which only a part may be moving."""
+        moving = scale.change / scale.range if scale.change < scale.range else 1.0
+        loose = min(self._tolerance / 3, 1e-3) * moving
+        return loose if loose > self._equations.rtol and not self._is_exact else None
+
+    def _attempt(
+        self, old: Snapshot, dt: float, persists: bool, end: float | None = None
+    ) -> Attempt:
         """Solve all stages loosely, but to `rtol` the one that the user has asked to see."""
-        attempt = Attempt(old.now, end, dt, SDIRK2 if len(old.levels) == 3 else THREE_EULER)
+        end = old.now.time + dt if end is None else end
+        attempt = Attempt(old.now, end, end - old.now.time, _tableau(old, dt))
+        is_stop = self._forcing is not None and same_time(end, self._forcing.stop, 0)
         while attempt.stages_left:
             past = old.levels
             if attempt.tableau == THREE_EULER:
@@ -150,16 +205,17 @@ class Controller:
                 past = (attempt.stages[-1].level if attempt.stages else old.now,)
             weights = extrapolation_weights(past, attempt.next_time)
             guess = State.combine(weights, [level.state for level in past])
-            rtol = None if is_stop and attempt.stages_left == 1 else self._loose_rtol
-            allowed = _NEGLIGIBLE * self._tolerance * (old.highest - old.lowest)
+            rtol = None if is_stop and attempt.stages_left == 1 else self._loose_rtol(old.scale)
+            request = Request(rtol, persists)
+            allowed = _NEGLIGIBLE * self._tolerance * old.scale.change
             before, attempt = (
                 attempt,
-                attempt.with_next_stage(self._equations, guess, rtol, allowed),
+                attempt.with_next_stage(self._equations, guess, request, allowed),
             )
             if attempt.tableau == SDIRK2 and passes_limit(self._equations.comm, old.now, attempt):
                 # SDIRK2 overshoots a pressure that settles at a well's limit, and Euler does not.
                 before = replace(before, tableau=TWO_EULER)
-                attempt = before.with_next_stage(self._equations, guess, rtol, allowed)
+                attempt = before.with_next_stage(self._equations, guess, request, allowed)
         return attempt
 
     def _leaves_bounds(self, old: Snapshot, attempt: Attempt) -> bool:
@@ -168,18 +224,13 @@ class Controller:
         That is less than vacuum holds, or more than saturation does.
         """
         stage, known = attempt.stages[0], attempt.known_mass.sum(axis=0)
-        old = self._with_range_of(attempt, old)
-        reach, share = 3 * (old.highest - old.lowest), min(_NEGLIGIBLE * self._tolerance, 1e-3)
-        ends = 0.0 if self._equations.has_vacuum else old.lowest - reach, old.highest + reach
+        scale = after_step(self._equations, old.scale, attempt)
+        reach, share = 3 * scale.range, min(_NEGLIGIBLE * self._tolerance, 1e-3)
+        ends = 0.0 if self._equations.has_vacuum else scale.lowest - reach, scale.highest + reach
         least, most = (stage.mass_at(p).sum(axis=0) for p in ends)
-        slack = allowed_error(stage, old.lowest, old.highest, share)
+        slack = allowed_error(stage, replace(scale, change=scale.range), share)
         is_low = (known < least - slack) & (stage.level.cell_mass >= least)
         return anywhere(self._equations.comm, is_low | (known > most + slack))
-
-    def _with_range_of(self, attempt: Attempt, old: Snapshot) -> Snapshot:
-        """A rejected attempt counts too, or a flow that leaves rest would have no scale."""
-        lowest, highest = self._equations.extremes(attempt.stages[-1].level.state)
-        return replace(old, lowest=min(old.lowest, lowest), highest=max(old.highest, highest))
 
     def _log(self, dt: float, time: float, verdict: str) -> None:
         log(
@@ -187,6 +238,8 @@ class Controller:
         )
 
 
-def _factor(ratio: float, power: int) -> float:
-    """By which to multiply dt. It is rounded so that the solver's error does not change steps."""
-    return 2 ** (round(12 * np.log2(_SAFETY / np.clip(ratio, 1e-30, 1e30) ** (1 / power))) / 12)
+def _tableau(old: Snapshot, dt: float) -> Tableau:
+    """A stop so near that the clock cannot divide the step is reached by one Euler step."""
+    if dt < shortest_step(old.now.time):
+        return EULER
+    return SDIRK2 if len(old.levels) == 3 else THREE_EULER

@@ -3,6 +3,7 @@
 import inspect
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 from mpi4py import MPI
@@ -15,15 +16,22 @@ from dolfinx_hybrid.condensation.data import Data
 from dolfinx_hybrid.condensation.state import State
 from dolfinx_hybrid.condensation.storage import storage_slope, stored
 from dolfinx_hybrid.conditions import Condition
+from dolfinx_hybrid.conditions.derivatives import Graphs
+from dolfinx_hybrid.errors import on_all_ranks
 from dolfinx_hybrid.fields import Fields
 from dolfinx_hybrid.kernels.calling import call_law, is_law
+from dolfinx_hybrid.kernels.lowering import as_expression
+from dolfinx_hybrid.mesh.boundary import project_on_facets
+from dolfinx_hybrid.mesh.coefficients import lower_scalar, require_finite
 from dolfinx_hybrid.mesh.exchange import anywhere, reduced
 from dolfinx_hybrid.model import Model
 from dolfinx_hybrid.solution import Solution
 from dolfinx_hybrid.solvers.result import Result
+from dolfinx_hybrid.solvers.solver import Request
 from dolfinx_hybrid.solvers.start import pressures_beside, state_at_rest
 from dolfinx_hybrid.spaces import Spaces
 from dolfinx_hybrid.transient.records import Stage, TimeLevel
+from dolfinx_hybrid.transient.signals import Parts, find_parts
 
 
 class Equations:
@@ -54,8 +62,10 @@ class Equations:
             raise TypeError(f"mesh must be a dolfinx.mesh.Mesh, not a {type(mesh).__name__}.")
         if not is_law(storage):
             raise TypeError("storage must be a callable, such as `lambda p: storativity * p`.")
-        if unknown := set(options) - set(inspect.signature(Model).parameters):
-            raise TypeError(f"Unknown options {sorted(unknown)}. Those of HybridProblem are valid.")
+        parameters = inspect.signature(Model).parameters.values()
+        valid = [option.name for option in parameters if option.kind == option.KEYWORD_ONLY]
+        if unknown := set(options) - set(valid):
+            raise TypeError(f"Unknown options {sorted(unknown)}. Valid are: {', '.join(valid)}.")
         self.bcs = [bcs] if isinstance(bcs, Condition) else list(bcs)
         self.references: dict[str, fem.Function] = {}
         self.clock, self._x = clock, mesh.geometry.x.copy()
@@ -95,6 +105,14 @@ class Equations:
         """The user's."""
         return float(self.model.solver.newton.snes.rtol)
 
+    @cached_property
+    def timed_parts(self) -> Parts:
+        """What depends on the clock in the laws, the source and the conditions."""
+        d, source = self.discretisation, lower_scalar(self.model.reader.f, "f")
+        graphs = [Graphs([*d.law.parameters]), Graphs([source])]
+        graphs += [own for term in d.terms for own in term.graphs or ()]
+        return find_parts(d, graphs if self.clock is not None else [], self.clock)
+
     def counts(self) -> np.ndarray:
         """Newton steps and Krylov iterations so far. Not collective."""
         return np.array(self.model.solver.counts)
@@ -113,9 +131,11 @@ class Equations:
         return self.model.read()
 
     def initial_level(self, time: float, pressure: Any) -> TimeLevel:
-        """At rest, with the cells' pressures nearest to this one."""
-        law, state = self.discretisation.law, self.at_rest(self.project(self.read(), pressure))
+        """At rest, with the pressures nearest to this one, but for those that are prescribed."""
+        d, pressures = self.discretisation, self.project(self.read(), pressure)
         self.initial_data = data = self.read()  # with the `references` that `project` has set
+        law, state = d.law, self.at_rest(pressures, self._on_facets(pressure))
+        state.high[d.numbering.prescribed] = data.prescribed
         near, nearer = (
             storage_slope(law, data, np.full_like(state.pressures, p)).sum(axis=0)
             for p in (1e-100, 1e-200)
@@ -132,11 +152,27 @@ class Equations:
         """[pressure unknown, padded cell], from the user's initial pressure."""
         return self.model.state_at(data, pressure).pressures
 
-    def at_rest(self, pressures: np.ndarray) -> State:
-        """With these cell pressures. Each facet and well has the mean of its cells'."""
+    def _on_facets(self, pressure: Any) -> np.ndarray | None:
+        """[owned cell, multiplier], nearest to this pressure. None if that is constant in cells."""
+        d, name = self.discretisation, "initial_pressure"
+        unknown = self.to_unknown(as_expression(pressure, (), name))
+        evaluate = self.model.reader.evaluator(unknown, name, d.tables.all_facet_points)
+        with on_all_ranks(self.comm):
+            (values,) = evaluate(d.grid.cells[: d.grid.num_cells])
+            require_finite(d.grid, values, d.grid.cells[: d.grid.num_cells], name)
+        if np.ndim(values) < 2:
+            return None
+        by_facet = np.split(values, d.tables.num_facets)
+        return np.hstack([project_on_facets(d.tables, part) for part in by_facet])
+
+    def at_rest(self, pressures: np.ndarray, on_facets: np.ndarray | None = None) -> State:
+        """With these cell pressures. Each facet and well has the mean of what its cells give it.
+
+        That is `on_facets` [owned cell, multiplier], and by default the cell's own pressure.
+        """
         numbering = self.discretisation.numbering
         state = state_at_rest(self.discretisation, pressures)
-        dofs, beside = pressures_beside(self.discretisation, state)
+        dofs, beside = pressures_beside(self.discretisation, state, on_facets)
         excess = beside - state.high[dofs]  # exactly zero if uniform
         total, count = (
             numbering.exchange.agree(np.bincount(dofs, weights, numbering.size).astype(float))
@@ -147,7 +183,12 @@ class Equations:
         return replace(state, high=high)
 
     def solve(
-        self, time: float, length: Any, known: np.ndarray, guess: State, rtol: float | None = None
+        self,
+        time: float,
+        length: Any,
+        known: np.ndarray,
+        guess: State,
+        request: Request | None = None,
     ) -> Stage:
         """Solve with the data at `time`. An infinite `length` drops the storage from a cell."""
         is_steady, law = np.ndim(length) > 0 or length == np.inf, self.discretisation.law
@@ -157,7 +198,10 @@ class Equations:
             mass_data, factor = (self.read(), 1.0) if is_steady else (data, length)
         finally:
             self._set_clock(self.shown_level.time)
-        result = self.model.solve(replace(data, source=data.source + known / length), guess, rtol)
+        request = replace(request or Request(), own_source=data.source)
+        result = self.model.solve(
+            replace(data, source=data.source + known / length), guess, request
+        )
 
         def mass_at(p: Any) -> np.ndarray:
             if np.ndim(p) == 0:

@@ -5,17 +5,20 @@ masses do not show such a mode, and no capacity is divided by, so the storage ma
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from dolfinx_hybrid.transient.equations import Equations
-from dolfinx_hybrid.transient.records import Stage, TimeLevel
+from dolfinx_hybrid.transient.records import Scale, Stage, TimeLevel
 from dolfinx_hybrid.transient.scheme import SDIRK2, THREE_EULER, Attempt, extrapolation_weights
 
 _SDIRK2_CONSTANT = 0.0404  # its error is this times dt^3 m'''
 _NOT_SMOOTH = 3.0
 _ROUND_OFF = 1e-12
+_MEMORY = 0.95  # by which a step's change of pressure counts less after each further step
+_QUIET = 0.02  # of the error allowed
 _UNRESOLVED = 20.0  # times the tolerance
 
 
@@ -33,9 +36,34 @@ class Error(NamedTuple):
     power: int
 
 
-def allowed_error(stage: Stage, lowest: float, highest: float, tolerance: float) -> np.ndarray:
-    """`tolerance` times the mass that each cell stores between these pressures."""
-    mass, least, most = stage.level.cell_mass, stage.mass_at(lowest), stage.mass_at(highest)
+def after_step(equations: Equations, scale: Scale, attempt: Attempt) -> Scale:
+    """The scale with this step in it. Collective."""
+    before, after = attempt.start.state, attempt.stages[-1].level.state
+    lowest, highest = equations.extremes(after)
+    scale = replace(scale, lowest=min(scale.lowest, lowest), highest=max(scale.highest, highest))
+    changes = np.append(after.high - before.high, after.pressures - before.pressures)
+    change = equations.greatest(np.abs(changes)) + _MEMORY * scale.change
+    return replace(scale, change=min(change, max(scale.range, scale.change)))
+
+
+def faded(scale: Scale, ratio: float) -> Scale:
+    """After a step whose error was this share of what is allowed.
+
+    While the flow is quiet, a smaller scale costs no steps. A small signal that comes long after a
+    large one is then measured against its own size.
+    """
+    return replace(scale, change=scale.change / 4) if ratio < _QUIET else scale
+
+
+def allowed_error(stage: Stage, scale: Scale, tolerance: float) -> np.ndarray:
+    """`tolerance` times the mass that each cell stores over a range of `scale.change` in pressure.
+
+    That range lies around the cell's own pressure, and as far as it can within the flow's.
+    """
+    state, room = stage.level.state, scale.range - scale.change
+    offsets = state.mean_pressures - scale.change / 2 - scale.lowest
+    low = scale.lowest + (np.clip(offsets, 0, room) if room > 0 else room / 2)
+    mass, least, most = stage.level.cell_mass, stage.mass_at(low), stage.mass_at(low + scale.change)
     above, below = most.sum(axis=0) - mass, mass - least.sum(axis=0)
     span = np.fmax(above, 0) + np.fmax(below, 0)  # a pressure may lie outside a cell's law
     return np.maximum(tolerance * span, _ROUND_OFF * np.abs(mass) + 1e-200)

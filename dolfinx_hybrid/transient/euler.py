@@ -7,7 +7,9 @@ import numpy as np
 
 from dolfinx_hybrid.condensation.state import State
 from dolfinx_hybrid.errors import ConvergenceError, IllPosedError
+from dolfinx_hybrid.solvers.solver import Request
 from dolfinx_hybrid.transient.equations import Equations
+from dolfinx_hybrid.transient.estimate import after_step
 from dolfinx_hybrid.transient.records import Snapshot, TimeLevel
 from dolfinx_hybrid.transient.scheme import EULER, Attempt, extrapolation_weights, update_ledger
 
@@ -21,13 +23,12 @@ def euler_step(equations: Equations, old: Snapshot, dt: float) -> tuple[Snapshot
     attempt, past = Attempt(old.now, old.now.time + dt, dt, EULER), (*old.before, old.now)
     if guess := _extrapolated(equations, past, attempt.end):
         with suppress(ConvergenceError, IllPosedError):
-            attempt = attempt.with_next_stage(equations, guess)
+            attempt = attempt.with_next_stage(equations, guess, Request(persists=False))
     if not attempt.stages:
         attempt = attempt.with_next_stage(equations, old.now.state)
     level, ledger = attempt.stages[-1].level, update_ledger(equations, old.ledger, attempt)
-    lowest, highest = equations.extremes(level.state)
-    extremes = min(old.lowest, lowest), max(old.highest, highest)
-    return Snapshot((level,), ledger, *extremes, dt, past[1 - _MOST_LEVELS :]), attempt
+    scale = after_step(equations, old.scale, attempt)
+    return Snapshot((level,), ledger, scale, dt, past[1 - _MOST_LEVELS :]), attempt
 
 
 def _extrapolated(equations: Equations, levels: Sequence[TimeLevel], time: float) -> State | None:

@@ -146,8 +146,9 @@ class Transient:
             times: Times to land on exactly, for output or because data jump there. Those outside
                 the run are ignored.
             on_step: Called on every rank after each accepted step. It may change the data.
-            tolerance: The error of one step in any cell's mass, over what that cell stores
-                between the lowest and the highest pressure so far.
+            tolerance: The error of one step in any cell's mass, over what that cell stores for
+                the recent change in pressure. It also bounds the error in the integral of data
+                that are expressions of the time.
             max_dt: The longest step.
             progress: Whether rank 0 shows a bar. By default it does on a terminal.
 
@@ -164,21 +165,24 @@ class Transient:
         with tqdm(total=1, miniters=0, disable=hidden, bar_format=_BAR) as bar:
             for stop in targets:
                 last_stop = self.time
-                while self.time < stop and not same_time(self.time, stop):
+                while self.time < stop and not self._has_reached(stop):
                     counts = self._equations.counts()
                     new, attempt = controller.advance(self._snapshot, stop, self.time == last_stop)
                     self._accept(new, attempt)
-                    self._check_step(attempt, tolerance, attempt.end == stop)
+                    self._check_step(attempt, tolerance, self._has_reached(stop))
                     steps.append(step := self._report(attempt.dt, counts, attempt.start))
                     bar.set_postfix_str(f"t = {step.time:.4g}, dt = {step.dt:.3g}", False)
                     bar.n = (step.time - start) / (targets[-1] - start)
                     bar.update(0)
                     if on_step is not None:
                         on_step(step)
-                if self.time != stop and same_time(self.time, stop):
+                if self.time != stop and self._has_reached(stop):
                     *past, now = self._snapshot.levels
                     self._accept(replace(self._snapshot, levels=(*past, replace(now, time=stop))))
         return steps
+
+    def _has_reached(self, stop: float) -> bool:
+        return same_time(self.time, stop, self._snapshot.next_dt)
 
     def solve_steady(self) -> Step:
         """Go to the steady state of the current data, keep the time, and open a new ledger.

@@ -41,6 +41,7 @@ class Ledger:
         outflows: What has left through each condition, in the order of `bcs`, less what entered.
         sources: What the source has added, less what it took.
         moved: All that has passed conditions and sources, in either direction.
+        retired: What left through conditions that a restored flow no longer has.
     """
 
     initial: float
@@ -48,11 +49,12 @@ class Ledger:
     outflows: tuple[float, ...]
     sources: float = 0.0
     moved: float = 0.0
+    retired: float = 0.0
 
     @property
     def defect(self) -> float:
         """The mass that the entries do not explain; zero but for the solver's tolerance."""
-        return self.stored - self.initial + sum(self.outflows) - self.sources
+        return self.stored - self.initial + sum(self.outflows) + self.retired - self.sources
 
 
 @dataclass(frozen=True)
@@ -101,22 +103,44 @@ class Stage:
 
 
 @dataclass(frozen=True)
+class Scale:
+    """What the errors of a step are measured against.
+
+    Attributes:
+        opened: The time at which the ledger was opened.
+        lowest, highest: The extreme pressures since then, in cells and on facets.
+        change: How far the pressure has moved lately. It is the sum over the steps of the greatest
+            change anywhere, in which the older steps count less.
+        brought: For each signal in the data, the integral of its variation (`forcing.py`).
+    """
+
+    opened: float
+    lowest: float
+    highest: float
+    change: float = 0.0
+    brought: tuple[float, ...] = ()
+
+    @property
+    def range(self) -> float:
+        """From the lowest pressure to the highest."""
+        return self.highest - self.lowest
+
+
+@dataclass(frozen=True)
 class Snapshot:
     """All that the next step depends on, besides the data.
 
     Attributes:
         levels: Up to three, the present one last. The earlier ones serve only to estimate the
             error and to start Newton's method.
-        ledger: Up to the present.
-        lowest, highest: The extreme pressures, in cells and on facets, since the ledger opened.
+        ledger, scale: Up to the present.
         next_dt: What `run` would try next; zero before the first step.
         before: The levels before the present one, if `step` made it. They start its next solve.
     """
 
     levels: tuple[TimeLevel, ...]
     ledger: Ledger
-    lowest: float
-    highest: float
+    scale: Scale
     next_dt: float = 0.0
     before: tuple[TimeLevel, ...] = ()
 

@@ -14,11 +14,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dolfinx_hybrid.condensation.state import State
+from dolfinx_hybrid.solvers.solver import Request
 from dolfinx_hybrid.transient.equations import Equations
-from dolfinx_hybrid.transient.records import Ledger, Snapshot, Stage, TimeLevel
+from dolfinx_hybrid.transient.records import Ledger, Scale, Snapshot, Stage, TimeLevel
 
 type Tableau = tuple[tuple[float, ...], ...]
 
+_SAFETY = 0.85
 _GAMMA = 1 - 0.5**0.5
 EULER: Tableau = ((1.0,),)
 SDIRK2: Tableau = ((_GAMMA,), (1 - _GAMMA, _GAMMA))  # Alexander's: second order and L-stable
@@ -56,22 +58,41 @@ class Attempt:
         return self.start.mass + sum(a * k for a, k in zip(weights, self.increments, strict=True))
 
     def with_next_stage(
-        self, equations: Equations, guess: State, rtol: float | None = None, allowed: float = 0.0
+        self,
+        equations: Equations,
+        guess: State,
+        request: Request | None = None,
+        allowed: float = 0.0,
     ) -> "Attempt":
         """Solve one more stage, starting Newton's method from `guess`. Collective.
 
-        With an `rtol` looser than the user's, the mass balance is then restored by moving the
-        pressures by at most `allowed`, or else by solving on.
+        The request may have an `rtol` that is looser than the user's. The mass balance is then
+        restored by moving the pressures by at most `allowed`, or else by solving on.
         """
         known, diagonal = self.known_mass, self.tableau[len(self.stages)][-1]
         time, length = self.next_time, diagonal * self.dt
-        stage = equations.solve(time, length, known, guess, rtol)
-        if rtol is not None:
+        stage = equations.solve(time, length, known, guess, request)
+        if request and request.rtol is not None:
             balanced = _restore_balance(equations, stage, known, length, self.start.state, allowed)
-            stage = balanced or equations.solve(time, length, known, stage.level.state)
+            exactly = replace(request, rtol=None)
+            stage = balanced or equations.solve(time, length, known, stage.level.state, exactly)
         equations.check(stage, f"at t = {stage.level.time:.6g}")
         increment = (stage.level.mass - known) / diagonal
         return replace(self, stages=(*self.stages, stage), increments=(*self.increments, increment))
+
+
+def shortest_step(time: float) -> float:
+    """At this time, the shortest step whose stages the clock can tell apart."""
+    return 32 * float(np.spacing(abs(time)))
+
+
+def step_factor(ratio: float, power: int) -> float:
+    """By which to multiply a step whose error is this many times what is allowed.
+
+    The error grows as dt to this power. The factor is rounded, so that neither the solver's
+    tolerance nor the number of ranks changes the steps.
+    """
+    return 2 ** (round(12 * np.log2(_SAFETY / np.clip(ratio, 1e-30, 1e30) ** (1 / power))) / 12)
 
 
 def extrapolation_weights(levels: Sequence[TimeLevel], time: float) -> list[float]:
@@ -84,7 +105,7 @@ def open_ledger(equations: Equations, level: TimeLevel) -> Snapshot:
     """A snapshot with no past. Collective."""
     mass = equations.total(level.mass)
     ledger = Ledger(mass, mass, (0.0,) * len(equations.bcs))
-    return Snapshot((level,), ledger, *equations.extremes(level.state))
+    return Snapshot((level,), ledger, Scale(level.time, *equations.extremes(level.state)))
 
 
 def update_ledger(equations: Equations, ledger: Ledger, attempt: Attempt) -> Ledger:
@@ -99,6 +120,7 @@ def update_ledger(equations: Equations, ledger: Ledger, attempt: Attempt) -> Led
         tuple(a + b for a, b in zip(ledger.outflows, outflows, strict=True)),
         ledger.sources + supply,
         ledger.moved + gross_flow,
+        ledger.retired,
     )
 
 

@@ -1,35 +1,46 @@
 """The state that a flow settles in."""
 
-from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
+from dolfinx_hybrid.condensation.data import Data
+from dolfinx_hybrid.condensation.state import State
+from dolfinx_hybrid.condensation.storage import storage_slope, stored
 from dolfinx_hybrid.errors import ConvergenceError, IllPosedError
-from dolfinx_hybrid.solvers.result import Result
+from dolfinx_hybrid.solvers.levels import FARTHEST_SHIFT, find_shifts
+from dolfinx_hybrid.solvers.solver import Request
 from dolfinx_hybrid.transient.equations import Equations
 from dolfinx_hybrid.transient.records import Stage, TimeLevel
 from dolfinx_hybrid.transient.scheme import EULER, Attempt
 
 _MAX_STEPS = 40
-_SETTLED, _ROUND_OFF = 1e-10, 1e-14  # changes of pressure, relative to its size
-_ROUND_OFF_OF_RATES = 1e-7
+_GROWTH = 100.0  # of the steps towards a steady state
+_SETTLED = 1e-3  # a step's change of pressure, over the greatest change so far
+_ROUND_OFF_OF_RATES, _ROUND_OFF_OF_MASS = 1e-7, 1e-12
 
 
 def solve_steady(equations: Equations, old: TimeLevel) -> TimeLevel:
     """The steady state of the current data. Collective."""
     undetermined = equations.pieces.is_enclosed
     try:
-        stage = equations.solve(old.time, np.inf, old.mass, old.state)
+        stage = _solve(equations, old, old.state, persists=not undetermined.any())
         undetermined = undetermined & ~_is_level_fixed(equations, stage)
-    except IllPosedError as error:
-        raise IllPosedError(f"The flow has no steady state. {error}") from None
     except ConvergenceError:
-        if not undetermined.any():  # else the cause may be that G depends on their unknown level
+        if not undetermined.any():  # else the cause may be the level at which they start
             raise
-    if undetermined.any():  # the solve above has shown that their rates can balance
-        stage = _settle(equations, old, undetermined)
+    if undetermined.any():
+        stage = _with_mass(equations, old, *_settle(equations, old, undetermined))
     equations.check(stage, "in a steady state")
     return stage.level
+
+
+def _solve(equations: Equations, old: TimeLevel, guess: State, persists: bool = True) -> Stage:
+    try:
+        request = Request(persists=persists, keeps_level=True)
+        return equations.solve(old.time, np.inf, old.mass, guess, request)
+    except IllPosedError as error:
+        raise IllPosedError(f"The flow has no steady state. {error}") from None
 
 
 def as_recorded_step(equations: Equations, old: TimeLevel, steady: TimeLevel) -> Attempt:
@@ -53,48 +64,70 @@ def _is_level_fixed(equations: Equations, stage: Stage) -> np.ndarray:
     return slopes > 0
 
 
-def _settle(equations: Equations, old: TimeLevel, undetermined: np.ndarray) -> Stage:
-    """The level of these pieces depends on their past, so they take ever longer Euler steps."""
-    pieces, limited = equations.pieces, equations.initial_data.limits.dofs
-    sealed = equations.sealed_pieces() & (pieces.sum_dofs(limited, np.ones(len(limited))) == 0)
-    is_stepped = undetermined[pieces.of_cell]
-    wanted, level, known = pieces.sum_cells(old.mass), old, old.mass
-    dt, last_change = 1.0, np.inf
-    for count in range(_MAX_STEPS):
-        stage = equations.solve(old.time, np.where(is_stepped, dt, np.inf), known, level.state)
-        before, after = level.state.pressures, stage.level.state.pressures
-        change = equations.greatest(np.abs(after - before))
-        size, level = equations.greatest(np.abs(after)), stage.level
-        # A change may also be small because the step is short, but then it grows with the step.
-        if count > 2 and change <= min(_SETTLED * size, max(last_change / 2, _ROUND_OFF * size)):
-            return _with_mass(equations, stage, sealed, wanted, 1e-6 * size)
-        growth = 1.0 if count > 1 and change < 0.01 * last_change else 100.0
+def _settle(
+    equations: Equations, old: TimeLevel, undetermined: np.ndarray
+) -> tuple[State, np.ndarray]:
+    """A state near the steady one, and the mass that each piece then holds.
 
-        # Over such steps even the round-off in balanced rates adds up. Take it out in advance.
-        held, shares = pieces.sum_cells(level.mass), np.abs(level.mass)
-        gain = pieces.sum_cells(level.mass - known)
-        is_balanced = sealed | (np.abs(gain) <= _ROUND_OFF_OF_RATES * dt * stage.gross_flow)
-        wanted = np.where(is_balanced, wanted, held)
-        excess = np.where(is_balanced, held - wanted + growth * gain, 0)
-        dt, last_change = growth * dt, change
-        known = level.mass - shares * (excess / (pieces.sum_cells(shares) + 1e-200))[pieces.of_cell]
+    On its way, a piece may lose or gain mass through a valve or a well with a limit. So these
+    pieces take ever longer Euler steps. The steps end well before their storage is lost in the
+    round-off of the conductances.
+    """
+    pieces, limited = equations.pieces, equations.initial_data.limits.dofs
+    sealed = equations.sealed_pieces() & ~pieces.holding(limited)
+    wanted, level, changes = pieces.sum_cells(old.mass), old, [0.0]
+    for count in range(_MAX_STEPS):
+        dt, before = _GROWTH**count, level
+        lengths = np.where(undetermined[pieces.of_cell], dt, np.inf)
+        try:
+            stage = equations.solve(old.time, lengths, level.mass, level.state)
+        except ConvergenceError:
+            break
+        level = stage.level
+        gain, held = (pieces.sum_cells(m) for m in (level.mass - before.mass, np.abs(level.mass)))
+        noise = _ROUND_OFF_OF_RATES * dt * stage.gross_flow + _ROUND_OFF_OF_MASS * held
+        wanted += np.where(sealed | (np.abs(gain) <= noise), 0, gain)
+        changes.append(equations.greatest(np.abs(level.state.pressures - before.state.pressures)))
+        # A change may also be small because the step is short, but then it grows with the step.
+        is_noise = count > 2 and max(changes) <= 1e-9 * equations.greatest(abs(level.state.high))
+        if changes[-1] < _SETTLED * max(changes) or (is_noise and changes[-1] <= changes[-2]):
+            break
+    return level.state, wanted
+
+
+def _with_mass(equations: Equations, old: TimeLevel, guess: State, wanted: np.ndarray) -> Stage:
+    """The steady state in which each piece whose level nothing fixes holds the mass wanted.
+
+    Shifting a piece's level changes the flow if G depends on p, and may open a valve. So solves and
+    shifts alternate until the shift vanishes.
+    """
+    pieces, data = equations.pieces, equations.data_at(old.time, 1.0)
+    for _ in range(_MAX_STEPS):
+        stage = _solve(equations, old, guess)
+        level, state = stage.level, stage.level.state
+        assert stage.system is not None
+        is_held = pieces.holding(stage.system.held)
+        is_free = pieces.is_enclosed & ~is_held & ~_is_level_fixed(equations, stage)
+        excess = np.abs(pieces.sum_cells(level.mass) - wanted)
+        is_off = is_free & (excess > _ROUND_OFF_OF_MASS * pieces.sum_cells(np.abs(level.mass)))
+        uptake = partial(_held, equations, data, state)
+        shifts = find_shifts(uptake, is_off, wanted, np.abs(wanted))
+        least, greatest = pieces.extremes(pieces.of_cell, state.mean_pressures)
+        if (np.abs(shifts) <= 1e-13 * np.maximum(np.abs(least), np.abs(greatest))).all():
+            return stage
+        if (np.abs(shifts) > FARTHEST_SHIFT).any():
+            break
+        guess = state.raised(shifts[pieces.of_dof], shifts[pieces.of_cell])
     raise ConvergenceError(
-        "The part of the domain that no PressureBC reaches did not settle. Check that its rates "
-        "and sources balance and that it can carry them, add a PressureBC, or approach the state "
-        "with run."
+        "The part of the domain that no PressureBC reaches did not settle at a level that keeps "
+        "its mass. Add a PressureBC, or approach the state with run."
     )
 
 
-def _with_mass(
-    equations: Equations, stage: Stage, sealed: np.ndarray, wanted: np.ndarray, reach: float
-) -> Stage:
-    """Shift each sealed piece's level to the mass wanted, which so long a step misses slightly."""
-    pieces, level, state = equations.pieces, stage.level, stage.level.state
-    held = pieces.sum_cells(level.mass)
-    gain = pieces.sum_cells(stage.mass_at(state.pressures + reach)) - held
-    is_near = sealed & (np.abs(wanted - held) < gain)
-    shifts = np.where(is_near, reach * (wanted - held) / np.where(is_near, gain, 1), 0)
-    state = state.raised(shifts[pieces.of_dof], shifts[pieces.of_cell])
-    wells = Result.of_state(equations.discretisation, stage.data, state).well_pressures
-    result = replace(level.result, state=state, well_pressures=wells)
-    return replace(stage, level=TimeLevel(level.time, result, stage.mass_at(state.pressures)))
+def _held(
+    equations: Equations, data: Data, state: State, shifts: np.ndarray
+) -> tuple[np.ndarray, ...]:
+    """The mass in each piece, and its slope, with the piece's pressures raised by its shift."""
+    pieces, law = equations.pieces, equations.discretisation.law
+    p = state.pressures + shifts[pieces.of_cell]
+    return tuple(pieces.sum_cells(of(law, data, p)) for of in (stored, storage_slope))

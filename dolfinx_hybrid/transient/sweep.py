@@ -96,8 +96,9 @@ class Sweep(NamedTuple):
         """From the initial level back to the user's data."""
         data = self.equations.data_at(level.time, 1.0)
         slopes = self._add_stored(data, level.state, by_mass)
+        by_pressures = initial.add_at_rest(self.derivatives, data, level.state, seed)
         if any([self.derivatives.used_by(graphs) for graphs in initial.graphs]):
-            slopes += initial.by_pressures(seed)[:, self.equations.grid.cells]
+            slopes += by_pressures[:, self.equations.grid.cells]
             initial.add(self.derivatives, data, _off_vacuum(level.state), slopes)
 
     def _system(self, stage: KeptStage, length: float) -> System:

@@ -118,7 +118,7 @@ def test_gauges_read_pascals():
     msh = strip("quadrilateral", 8)
     flow = GasFlow(msh, METHANE, SAND, initial_pressure=P0, bcs=ends(msh, 2 * P0, P0))
     points = np.array([[0.0, 0.0], [0.3, 0.05], [0.5, 0.1]])
-    assert flow.pressure_at(points) == pytest.approx([P0] * 3, rel=1e-12)
+    assert flow.pressure_at(points) == pytest.approx([2 * P0, P0, P0], rel=1e-12)
     flow.solve_steady()
     assert flow.pressure_at(points) == pytest.approx(P0 * np.sqrt(4 - 3 * points[:, 0]), rel=1e-9)
 

@@ -120,7 +120,7 @@ def test_damaged_files_are_refused_with_the_cause(shared_path):
     flow, good = create(unit_mesh("quadrilateral", 2)), VERSION_1.read_bytes()
     cases = [(good[:size], "truncated") for size in (0, 10, 100, len(good) - 1)] + [
         (b"<VTKFile/>" * 9, "not a checkpoint"),
-        (good[:8] + struct.pack("<I", 3) + good[12:], "version 3"),
+        (good[:8] + struct.pack("<I", 4) + good[12:], "version 4"),
         (good.replace(b'"time": 4', b'"time": 5'), "corrupt"),
         (good[:-40] + bytes([good[-40] ^ 1]) + good[-39:], "corrupt"),
     ]

@@ -94,6 +94,9 @@ class Well(base.Condition):
         controls = (Controls(group, context) for group in (with_pressure, without) if group)
         return [Wells(context, places, perforations, numbers), *controls]
 
+    def points(self) -> np.ndarray:
+        return np.array(self.path, dtype=np.float64, ndmin=2)
+
     def transformed(self, pressure: base.Transform, inverse: base.Transform) -> Self:
         if self.pressure is None:
             return self
