@@ -1,5 +1,6 @@
 """One isotherm of a fluid, from CoolProp."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from typing import Any, NamedTuple
 
@@ -13,11 +14,16 @@ _ROWS, _HIGHEST = 200, 1500e5
 
 
 class Isotherm(NamedTuple):
-    """Tables over the pressure, and the pressures between which the fluid is not one phase."""
+    """Tables over the pressure, and the pressures between which the fluid is not one phase.
+
+    Attributes:
+        why_it_ends: What keeps the tables from reaching further, as a clause for a message.
+    """
 
     density: Table
     viscosity: Table
     condensed: tuple[float, float]
+    why_it_ends: str
 
 
 def isotherm(fluid: str, temperature: float) -> Isotherm:
@@ -42,28 +48,55 @@ def isotherm(fluid: str, temperature: float) -> Isotherm:
             "K, or use RealGas.from_table."
         ) from None
 
-    def rows(densities: np.ndarray, highest: float) -> np.ndarray:
+    def rows(densities: np.ndarray, highest: float, viscosity: Callable[[], float]) -> np.ndarray:
         found = [(0.0, 0.0, 0.0)]
         with suppress(ValueError, RuntimeError):
             for density in densities:
                 state.update(library.DmassT_INPUTS, density, temperature)
-                if not (state.p() > found[-1][0] and 0 < state.viscosity() < np.inf):
+                if not (state.p() > found[-1][0] and 0 < (mu := viscosity()) < np.inf):
                     break
-                found.append((state.p(), density, state.viscosity()))
+                found.append((state.p(), density, mu))
                 if state.p() >= highest:
                     break
         return np.array(found[1:])
 
-    survey = np.geomspace(1e-9, 5e3, 3000)
-    end = rows(survey, min(_HIGHEST, state.pmax()))[-1]
-    if condensed[0] < end[0] < condensed[1]:
-        end = rows(survey, condensed[0])[-1]
-    pressure, density, viscosity = rows(np.linspace(1e-9, end[1], _ROWS), np.inf).T
+    survey, highest = np.geomspace(1e-9, 5e3, 3000), min(_HIGHEST, state.pmax())
+    reach, cause = rows(survey, highest, lambda: 1.0)[-1, 0], "which is as far as its model goes"
+    if condensed[0] < reach < condensed[1]:
+        reach, cause = condensed[0], "where it condenses"
+    rule = state.viscosity
+    if len(state.fluid_names()) > 1 and rows(survey, reach, rule)[-1, 0] < reach:
+        rule = _at_corresponding_states(library, state)
+    if (end := rows(survey, reach, rule)[-1])[0] < reach:
+        cause = "beyond which CoolProp has no viscosity for it"
+    pressure, density, viscosity = rows(np.linspace(1e-9, end[1], _ROWS), np.inf, rule).T
     pressure[0] = density[0] = 0
     dP, dmu = (scipy.interpolate.CubicSpline(density, y)(density, 1) for y in (pressure, viscosity))
     return Isotherm(
-        Table(pressure, density, 1 / dP), Table(pressure, viscosity, dmu / dP), condensed
+        Table(pressure, density, 1 / dP), Table(pressure, viscosity, dmu / dP), condensed, cause
     )
+
+
+def _at_corresponding_states(library: Any, mixture: Any) -> Callable[[], float]:
+    """The viscosity of a mixture with heavy ends, at the state that `mixture` then has.
+
+    CoolProp averages the logarithms of the components' viscosities at the mixture's molar density.
+    A heavy component would there be far denser than its own liquid, so its viscosity runs away or
+    fails. Here each component is as far from its critical density as the mixture is from its own.
+    """
+    components = [library.AbstractState("HEOS", name) for name in mixture.fluid_names()]
+    for component in components:
+        component.specify_phase(library.iphase_gas)
+
+    def viscosity() -> float:
+        reduced = mixture.rhomolar() / mixture.rhomolar_reducing()
+        for x in components:
+            x.update(library.DmolarT_INPUTS, reduced * x.rhomolar_reducing(), mixture.T())
+        with np.errstate(all="ignore"):
+            logs = np.log([component.viscosity() for component in components])
+        return float(np.exp(logs @ mixture.get_mole_fractions()))
+
+    return viscosity
 
 
 def _create_state(library: Any, fluid: str) -> Any:

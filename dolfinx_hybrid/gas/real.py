@@ -35,7 +35,9 @@ class RealGas:
         if hasattr(temperature, "ufl_shape"):
             raise TypeError("A RealGas has one fixed temperature: pass a number, in K.")
         temperature = positive("temperature", temperature)
-        self.density, self.viscosity, self._condensed = isotherm(fluid, temperature)
+        self.density, self.viscosity, self._condensed, self._why_it_ends = isotherm(
+            fluid, temperature
+        )
         self.pressure_range = 0.0, float(self.density.x[-1])
         self._name = f"{fluid} at {temperature:g} K"
 
@@ -61,6 +63,7 @@ class RealGas:
         gas = cls.__new__(cls)
         gas.pressure_range = float(x[0]), float(x[-1])
         gas._name, gas._condensed = "the gas", (np.inf, np.inf)
+        gas._why_it_ends = "as its rows do"
         if x[0] > 0:  # go on to vacuum, for Newton's method to pass through
             x, rho, mu = np.append(0, x), np.append(0, rho), np.append(mu[0], mu)
         gas.density, gas.viscosity = Table(x, rho), Table(x, mu)
@@ -115,7 +118,8 @@ class RealGas:
             return highest < single, message
         if highest > last * (1 + _SLACK) or (first > 0 and lowest < first * (1 - _SLACK)):
             message = f"the table of {self._name} reaches from {first:.6g} to {last:.6g} Pa only"
-            return highest > last * (1 + _SLACK), f"{message}. Give RealGas.from_table a wider one"
+            remedy = "Give RealGas.from_table a wider one"
+            return highest > last * (1 + _SLACK), f"{message}, {self._why_it_ends}. {remedy}"
         return None
 
 

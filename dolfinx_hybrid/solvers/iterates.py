@@ -145,7 +145,9 @@ class Iterates:
             cells_limit_p = d.law.relaxes_by_one_step and not d.numbering.with_cells
             if not (cells_limit_p and self.strategy.solve == Solve.RELAXED):
                 step = step * trusted_length(self.system, self._origin, self.settings.speed, step)
-        if not (d.is_linear or is_first or d.law.has_mobility):
+        # With a mobility the slope is a poor guide, but Newton may circle a boundary law's root.
+        may_circle = self.strategy.is_cautious and not all(term.is_linear for term in d.terms)
+        if not (d.is_linear or is_first) and (may_circle or not d.law.has_mobility):
             slope = float(reduced(d.comm, self.evaluate(x).residual @ step))
         if (length := self.search(x, step, slope)) != 1:
             log(d.comm, logging.INFO, "The line search takes %.3g of the step", length)
