@@ -22,7 +22,7 @@ export OMPI_ALLOW_RUN_AS_ROOT := 1
 export OMPI_ALLOW_RUN_AS_ROOT_CONFIRM := 1
 export PRTE_MCA_rmaps_default_mapping_policy := :oversubscribe
 
-.PHONY: help setup demo test lint test-serial test-parallel test-long bench
+.PHONY: help setup demo test lint test-serial test-parallel test-long draws bench
 .NOTPARALLEL:
 
 help:
@@ -30,6 +30,7 @@ help:
 	@echo "make demo       solve Forchheimer flow on two ranks (options go in ARGS=...)"
 	@echo "make test       run ruff, mypy, and pytest on one rank and on three"
 	@echo "make test-long  run the long sweeps that make test leaves out"
+	@echo "make draws      judge 1,000 random problems (RANKS=2, and options in ARGS=...)"
 	@echo "make bench      run the benchmarks (options go in ARGS=...)"
 
 setup: $(READY)
@@ -44,7 +45,7 @@ lint: setup
 	$(BIN)/ruff format --check
 	$(BIN)/mypy
 
-TESTS := test-serial test-parallel test-long
+TESTS := test-serial test-parallel test-long draws
 
 # The tests run more ranks than a small machine has cores, so let a rank that waits sleep.
 $(TESTS): export MPIR_CVAR_CH4_PROGRESS_THROTTLE := 1
@@ -68,6 +69,10 @@ test-parallel: setup
 test-long: setup
 	$(ON_ONE_RANK) --long $(ARGS)
 	$(ON_THREE_RANKS) --long $(ARGS)
+
+RANKS := 1
+draws: setup
+	$(BIN)/mpirun -n $(RANKS) $(BIN)/python -m mpi4py tests/draws/run_draws.py $(ARGS)
 
 bench: setup
 	@$(BIN)/python -m pip install --quiet --editable ".[bench]" \

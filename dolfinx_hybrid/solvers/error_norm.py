@@ -8,6 +8,7 @@ from dolfinx_hybrid.mesh.exchange import reduced
 
 NOISE_MARGIN = 4.0
 _STALLED_NOISE = 1e3  # how far the estimate of round-off may be too low
+_UNDERFLOW = 1e-140  # the squares of smaller residuals are lost, as in the far tail of a pulse
 _PRESSURE_SLACK = 10.0
 # Where G ~ |u|^0.2 is at rest, fluxes of round-off size leave this much error in the drops of p.
 _SUBLINEAR_DROPS = 1e-3
@@ -41,7 +42,7 @@ class ErrorNorm:
         through = d.sparse.sum_by_group(fixed, fixed[:, DIAGONAL], labels, d.pieces.count)
         norms[FLOW, [_JUMPS, _DROPS, _BOUNDARY]] += through[FLOW]
         norms = self._complete(norms)
-        self._norms, self._noise = norms[RESIDUAL], NOISE_MARGIN * norms[NOISE]
+        self._norms, self._noise = norms[RESIDUAL], NOISE_MARGIN * norms[NOISE] + _UNDERFLOW
         flow = norms[FLOW] / 2  # each flux was counted from both sides
         self.flow = float(np.linalg.norm(flow[_JUMPS]))
         flow[_DROPS] *= _PRESSURE_SLACK

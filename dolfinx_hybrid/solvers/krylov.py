@@ -34,6 +34,10 @@ class KrylovMethod:
             self._has_failed = True
             ksp.setConvergedReason(0)  # the preconditioner is not to blame
         self._is_on_trial = False
+        if ksp.getConvergedReason() == ksp.ConvergedReason.DIVERGED_BREAKDOWN:
+            # GMRES's basis has lost its orthogonality. A second pass keeps it, at a cost.
+            self._layout.options.keep_default("ksp_gmres_cgs_refinement_type", "refine_ifneeded")
+            ksp.setFromOptions()
         if ksp.getType() != "cg" or self._layout.options.chosen("ksp_type"):
             return
         if is_assembled and operator.is_symmetric:

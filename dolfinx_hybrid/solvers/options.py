@@ -31,6 +31,7 @@ class Options:
             raise ValueError(f'petsc_options_prefix must be a word like "flow_", not {prefix!r}.')
         self.prefix = prefix
         self._defaults: Mapping[str, Any] = {}
+        self._lasting: dict[str, Any] = {}
         self._added: list[str] | None = None
         self._given = {key.lstrip("-"): value for key, value in (given or {}).items()}
         self._unchecked = set(self._given)
@@ -61,6 +62,11 @@ class Options:
             self._withdraw()
             self._add()
 
+    def keep_default(self, name: str, value: Any) -> None:
+        """Add a default that outlasts `set_defaults`."""
+        self._lasting[name] = value
+        self.set_defaults(self._defaults)
+
     @contextmanager
     def in_database(self, comm: MPI.Comm) -> Iterator[None]:
         """Hold the options in PETSc's database, where inner solvers look for them mid-solve."""
@@ -79,7 +85,7 @@ class Options:
 
     def _add(self) -> None:
         database = PETSc.Options(self.prefix)
-        theirs, options = database.getAll(), {**self._defaults, **self._given}
+        theirs, options = database.getAll(), {**self._defaults, **self._lasting, **self._given}
         self._added = [key for key in options if key not in theirs]
         for key in self._added:
             database[key] = options[key]

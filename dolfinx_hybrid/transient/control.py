@@ -43,6 +43,7 @@ _MAX_FAILURES = 10
 _CHEAP_FAILURES = 3  # after so many, shorter steps alone are not the remedy
 _JUMP = 4.0  # an error this many times too large, just after a stop, means that the data jumped
 _NEGLIGIBLE = 0.1  # of the error allowed
+_FORESEEN = 1e-3  # of the change that a coming pulse will make: the least scale of the error
 _SOLVER_NOISE = 100.0  # times rtol, of the range of pressures: no smaller error can be estimated
 
 
@@ -90,6 +91,7 @@ class Controller:
         # Of several pieces, the ledger could not tell which has lost mass in a loose solve.
         self._is_exact = is_exact or equations.pieces.count > 1
         self._forcing: Forcing | None = None
+        self._least_change = 0.0
 
     def advance(self, old: Snapshot, stop: float, follows_stop: bool) -> tuple[Snapshot, Attempt]:
         """One good step towards `stop`."""
@@ -157,9 +159,26 @@ class Controller:
     def _forcing_until(self, old: Snapshot, stop: float) -> Forcing:
         if self._forcing is None or self._forcing.stop != stop:
             self._forcing = Forcing(self._equations, old.scale, old.now.time, stop, self._tolerance)
+            self._least_change = _FORESEEN * self._change_at_peak(old, self._forcing)
         else:
             self._forcing.read()
         return self._forcing
+
+    def _change_at_peak(self, old: Snapshot, forcing: Forcing) -> float:
+        """How far a pulse that is still to come will move the pressure, by one rough Euler step.
+
+        Without this scale, a flow at rest would resolve the pulse's tail through all its decades.
+        """
+        if forcing.first_peak is None:
+            return 0.0
+        (time, length), rough = forcing.first_peak, Request(1e-2, persists=False)
+        try:
+            stage = self._equations.solve(time, length, old.now.mass, old.now.state, rough)
+        except (ConvergenceError, IllPosedError):
+            return 0.0
+        return self._equations.greatest(
+            np.abs(stage.level.state.pressures - old.now.state.pressures)
+        )
 
     def _end_of_step(self, old: Snapshot, forcing: Forcing, proposed: float) -> float:
         """A step lands on the next stop or jump, or leaves at least its own length to go."""
@@ -175,7 +194,7 @@ class Controller:
         if attempt.tableau == EULER:
             return Error(0.0, 0.0, 2)
         noise = min(_SOLVER_NOISE * equations.rtol / self._tolerance, 1) * scale.range
-        scale = replace(scale, change=max(scale.change, noise))
+        scale = replace(scale, change=max(scale.change, noise, self._least_change))
         allowed = allowed_error(attempt.stages[-1], scale, self._tolerance)
         if self._has_mobility:
             allowed += self._tolerance * unresolved_mass(equations, attempt)

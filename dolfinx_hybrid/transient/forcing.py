@@ -21,6 +21,7 @@ _SAMPLES = 65
 # quadrature. That distance is judged too, as the error of the quadrature may vanish by chance.
 _SHAPE = 1 / 5
 _FINEST = 1e-8  # of the time to the stop. No signal asks for a shorter step, even a singular one.
+_ASLEEP = 1e-4
 _NEAR = 1e-3  # of a step: a row of a table that is nearer to one of its ends is passed over
 
 
@@ -37,6 +38,10 @@ class Forcing:
         now: The present time.
         stop: The next stop.
         tolerance: That of the run.
+
+    Attributes:
+        first_peak: Of the signals that will bring far more than they have so far, the time and the
+            duration of the earliest peak. None if there is no such signal.
     """
 
     def __init__(
@@ -56,6 +61,8 @@ class Forcing:
         self._levels = np.zeros(len(self._signals))
         ahead = self._integrals(now, stop, ((1.0,),))[1]
         self._levels = (self._so_far(scale) + ahead) / (stop - min(scale.opened, now))
+        waking = np.flatnonzero(self._so_far(scale) < _ASLEEP * ahead)
+        self.first_peak = min((self._peak(i, now, ahead[i]) for i in waking), default=None)
 
     def read(self) -> None:
         """Take the present values of the Constants and Functions, which `on_step` may change."""
@@ -116,6 +123,16 @@ class Forcing:
     def brought(self, scale: Scale, start: float, end: float) -> tuple[float, ...]:
         """`Scale.brought` after one more step."""
         return tuple((self._so_far(scale) + self._integrals(start, end, ((1.0,),))[1]).tolist())
+
+    def _peak(self, index: int, now: float, integral: float) -> tuple[float, float]:
+        """The time of a signal's greatest variation, and how long that takes to bring as much."""
+        found, share = [(0.0, 0.0)], self._tolerance / 4
+        for known, median in zip(self._known[index], self._medians[index], strict=True):
+            samples = self._signals[index].sample(known, now, self.stop, share, self._levels[index])
+            heights = np.abs(samples.values - median).max(axis=1)
+            found.append((float(heights.max()), float(samples.times[np.argmax(heights)])))
+        height, time = max(self._comm.allgather(max(found)))
+        return (time, float(integral / height)) if height else (self.stop, self.stop - now)
 
     def _so_far(self, scale: Scale) -> np.ndarray:
         """A flow that was restored may have other signals than the one that was saved."""

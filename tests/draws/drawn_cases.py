@@ -53,7 +53,7 @@ class Case:
     skin: float = 0
     well_ends: np.ndarray = None
     has_source: bool = False
-    forcing: str | None = None  # how the source varies in time
+    forcing: str | None = None  # how a source varies in time, in the check of that name
 
     # The sizes, in SI units, and the duration in units of the time that a change takes to cross.
     length: float = 1
@@ -119,9 +119,7 @@ def draw(seed, is_large=False):
         enlarge(case, family, own)
     restrict(case, family, own, may_be_forbidden)
     draw_conditions(case, own, may_be_forbidden)
-    if case.uses_run:
-        case.forcing = own(None, "table", "wave", "pulse")
-        case.has_source = case.has_source or bool(case.forcing)
+    case.forcing = own("table", "wave", "pulse") if case.uses_run else None
     return case
 
 

@@ -33,7 +33,7 @@ def values_of(control):
 
 
 class Model:
-    """One way to state a case. All ways must give the same answer, but for `at_rest`.
+    """One way to state a case. All ways must give the same answer, but for the last two.
 
     Args:
         case: The case.
@@ -42,6 +42,7 @@ class Model:
         is_moved, is_shuffled: As for `Domain`.
         is_reversed: Whether the conditions are passed in reverse order.
         at_rest: Whether all that drives a flow is left out.
+        is_forced: Whether there is a source that varies in time.
         **options: For the problem.
 
     Attributes:
@@ -61,9 +62,11 @@ class Model:
         is_shuffled=False,
         is_reversed=False,
         at_rest=False,
+        is_forced=False,
         **options,
     ):
         self.case, self.comm, self.drive = case, comm, 0.0 if at_rest else 1.0
+        self._is_forced, self._has_source = is_forced, is_forced or case.has_source
         self.domain = Domain(case, comm, case.length * units[0], is_moved, is_shuffled)
         self.controls, self.more_controls = [], []
         self._set_sizes(*units)
@@ -113,7 +116,7 @@ class Model:
         self.decades = (shares - 0.5 * case.is_centred) * case.contrast
         axes, self._depths = random_rotation(rng, dim), self._depth * rng.uniform(0.5, 2, count)
         self._sources = 0.3 * self._speed / domain.box[0] * rng.uniform(0, 1, count)
-        self._sources *= self.drive * case.has_source
+        self._sources *= self.drive * self._has_source
         k = self._permeability * 10**self.decades
         if case.anisotropy or case.is_skew:
             tensor = axes @ np.diag(np.geomspace(1, case.anisotropy or 1, dim)) @ axes.T
@@ -157,10 +160,10 @@ class Model:
         return None
 
     def _source(self, options):
-        if not self.case.has_source:
+        if not self._has_source:
             return None
         f, constant = self._slight_control(self.domain.field(self._sources)), self.domain.constant
-        if self.case.forcing:
+        if self._is_forced:
             options["time"] = constant(0.0)
             f *= FORCINGS[self.case.forcing](options["time"] / constant(self.duration))
         return f

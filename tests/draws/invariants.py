@@ -80,7 +80,7 @@ class Checks:
         further += ["again", "history"] if case.kind == "steady" else []
         if not case.is_large:
             further += ["moved", "shuffled", "rest", "gradient"]
-            further += ["restore"] * (case.kind != "steady") + ["stops"] * case.uses_run
+            further += ["restore"] * (case.kind != "steady") + ["stops", "forcing"] * case.uses_run
         if some:  # a run costs ten times as much as a few steps
             chosen = case.random(9).choice(len(further), 1 if case.uses_run else some, False)
             further = [further[index] for index in sorted(chosen)]
@@ -111,7 +111,7 @@ class Checks:
                 f"the ledger stores {ledger.stored}, and the pressure {mass}",
             )
             require(
-                abs(ledger.sources - brought) <= (5e-3 if case.forcing else 1e-8) * brought,
+                abs(ledger.sources - brought) <= 1e-8 * brought,
                 f"the ledger's sources are {ledger.sources}, not {brought}",
             )
         require(abs(defect) <= 1e-6, f"{defect:.1e} of the mass moved is lost")
@@ -191,6 +191,14 @@ class Checks:
         for time in np.linspace(0, parts.duration, 9)[1:]:
             parts.problem.run(time)
         require_same(read(whole, whole.problem), read(parts, parts.problem), 3e-2)
+
+    def forcing(self):
+        """A source that vanishes at every stop still brings its integral."""
+        model = Model(self.case, is_forced=True)
+        flow = advance(model)
+        brought = model.integrals(flow.pressure)[2] * model.duration
+        message = f"the ledger's sources are {flow.ledger.sources}, not {brought}"
+        require(abs(flow.ledger.sources - brought) <= 5e-3 * brought, message)
 
     def gradient(self):
         """Against central differences, along a random direction in all controls."""

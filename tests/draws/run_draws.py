@@ -23,7 +23,7 @@ import dolfinx_hybrid as dh
 
 WORLD = MPI.COMM_WORLD
 # These checks pose another problem than the case's, which may be refused although that was not.
-OTHER_PROBLEMS = ("solve", "gradient", "rest", "stops", "history")
+OTHER_PROBLEMS = ("solve", "gradient", "rest", "stops", "forcing", "history")
 
 
 class Outcome(enum.IntEnum):

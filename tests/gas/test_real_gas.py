@@ -178,3 +178,26 @@ def test_bad_gases(coolprop, monkeypatch):
     monkeypatch.setitem(sys.modules, "CoolProp", None)
     with pytest.raises(ModuleNotFoundError, match="realgas"):
         RealGas("Methane", 300)
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize(
+    ("fluid", "temperature"),
+    [
+        ("Methane[0.999]&n-Decane[0.001]", 370),
+        ("Methane[0.95]&n-Hexane[0.05]", 380),
+        ("Methane[0.98]&n-Decane[0.02]", 400),
+    ],
+)
+def test_a_gas_with_heavy_ends_has_a_viscosity_in_the_reservoir(coolprop, fluid, temperature):
+    """Against the correlation of Lee, Gonzalez and Eakin (1966), which is good to about 10 %."""
+    gas, P = RealGas(fluid, temperature), np.array([250e5, 340e5, 1000e5])
+    M, T = 1e3 * coolprop.PropsSI("M", fluid), 1.8 * temperature
+    dilute, X = (
+        (9.379 + 0.01607 * M) * T**1.5 / (209.2 + 19.26 * M + T),
+        3.448 + 986.4 / T + 0.01009 * M,
+    )
+    expected = 1e-7 * dilute * np.exp(X * (gas.density(P) / 1e3) ** (2.447 - 0.2224 * X))
+    assert gas.viscosity(P) == pytest.approx(expected, rel=0.1)
+    with pytest.raises(ValueError, match="as far as its model goes"):
+        GasFlow(unit_mesh(n=2), gas, SAND, initial_pressure=3000e5)

@@ -172,3 +172,26 @@ def test_auto_solves_a_tiny_system_directly():
     solution = problem.solve()
     assert problem.solver.ksp.pc.getType() == "redundant"
     assert solution.linear_iterations <= 2 * solution.newton_iterations
+
+
+def test_without_a_compiler_petscs_cycle_stands_in(small_is_large, monkeypatch):
+    def fail(*_):
+        raise RuntimeError("No C compiler")
+
+    problem = channel(unit_mesh("triangle", 64))
+    monkeypatch.setattr("dolfinx_hybrid.kernels.compiler.Compiler.library", fail)
+    with pytest.warns(UserWarning, match="not in the cache"):
+        assert outflow(problem) == pytest.approx(0.0901169187, rel=2e-8)
+
+
+def test_a_method_that_is_chosen_for_an_unsymmetric_matrix_works_on_all_ranks():
+    """GAMG would stop on one rank alone, unless it is given the matrix's symmetric part."""
+    msh = unit_mesh("triangle", 114)
+    blocks = np.random.default_rng(1).integers(0, 2, (12, 12))
+    k = cellwise(msh, lambda x: 1e4 ** blocks[tuple((12 * x[:2]).astype(int))])
+    skew = fem.Constant(msh, [[1.0, 1.0], [-1.0, 1.0]])
+    found, expected = (
+        dh.HybridProblem(msh, lambda u, p: skew * u / k, bcs=ends(msh), preconditioner=name)
+        for name in ("auto", "direct")
+    )
+    assert outflow(found) == pytest.approx(outflow(expected), rel=1e-6)

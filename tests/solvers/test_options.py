@@ -166,3 +166,20 @@ def test_many_interrupts_leave_the_problem_usable(options):
         with pytest.raises(KeyboardInterrupt):
             problem.solve()
     assert problem.solve().outflow(side(msh, 0, 1)) == pytest.approx(1)
+
+
+@pytest.mark.parametrize("name", ["gamg", "vertex"])
+def test_a_krylov_method_that_needs_the_transpose(msh, name):
+    problem = channel(msh, preconditioner=name, petsc_options={"ksp_type": "bicg"})
+    assert problem.solve().outflow(side(msh, 0, 1)) == OUTFLOW
+
+
+def test_an_error_inside_multigrid_is_told_plainly_and_the_problem_lives_on(msh):
+    """PETSc's SOR has no transpose. Freeing the cycle that failed would end the process."""
+    options = {"ksp_type": "bicg", "mg_levels_pc_type": "sor"}
+    problem = channel(msh, preconditioner="gamg", petsc_options=options)
+    with pytest.raises(dh.ConvergenceError, match=r"PETSc stopped the solve: [^\n]*SOR") as caught:
+        problem.solve()
+    assert "() at " not in str(caught.value) and caught.value.__cause__ is None
+    problem.solver.ksp.setType("gmres")
+    assert problem.solve().outflow(side(msh, 0, 1)) == OUTFLOW

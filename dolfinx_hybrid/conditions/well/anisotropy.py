@@ -49,17 +49,18 @@ def permeability(tensors: np.ndarray) -> np.ndarray:
 def log_stretch(tensors: np.ndarray) -> np.ndarray:
     """[perforation, 3, 3], the logarithm of each tensor's square root, scaled to keep volume."""
     dim = tensors.shape[1]
-    logs = _function(np.log, np.where(np.isnan(tensors), np.eye(dim), tensors)) / 2
+    logs = matrix_function(np.log, np.where(np.isnan(tensors), np.eye(dim), tensors)) / 2
     logs -= np.einsum("nii->n", logs)[:, None, None] * np.eye(dim) / dim
     return np.pad(logs, ((0, 0), (0, 3 - dim), (0, 3 - dim)))
 
 
 def exponential(matrices: np.ndarray) -> np.ndarray:
     """Of symmetric matrices."""
-    return _function(np.exp, matrices)
+    return matrix_function(np.exp, matrices)
 
 
-def _function(of: Callable[[np.ndarray], np.ndarray], matrices: np.ndarray) -> np.ndarray:
+def matrix_function(of: Callable[[np.ndarray], np.ndarray], matrices: np.ndarray) -> np.ndarray:
+    """The symmetric matrices, with a function applied to their eigenvalues."""
     values, vectors = np.linalg.eigh(matrices)
     return vectors * of(values)[..., None, :] @ vectors.swapaxes(-1, -2)
 

@@ -6,7 +6,7 @@ import numpy as np
 import scipy
 
 from dolfinx_hybrid.conditions.base import Context
-from dolfinx_hybrid.conditions.well.anisotropy import exponential, section
+from dolfinx_hybrid.conditions.well.anisotropy import exponential, matrix_function, section
 from dolfinx_hybrid.conditions.well.line_source import Lines
 from dolfinx_hybrid.conditions.well.patch import Patch, joined_to_well, log_radii
 from dolfinx_hybrid.conditions.well.perforations import Perforations
@@ -22,7 +22,7 @@ _CELLS_ACROSS = {2: 2000, 3: 300}  # about the most that a patch has in its cros
 _REACH = (1.5, 4.0)  # the least and the greatest radius of a patch, in widths of a cell
 _SLIVER = 0.3  # of the equivalent radius that is usual along a well
 _HARMLESS_SKIN = 0.15  # about 2 % of a usual drawdown
-_STEP = 1 / 8  # a patch is chosen for a stretch whose logarithm is rounded to this
+_STEP = 1 / 8  # a patch is chosen for a stretch whose principal logarithms are rounded to this
 
 
 class Calibration(NamedTuple):
@@ -77,7 +77,8 @@ def calibrate(
         return last
     stretches, tube, cut, patches = exponential(means), paths.tube_radius(grid), [], []
     # Rounded, so that a small change in the law keeps the patch, and changes the radii smoothly.
-    for well, rough in enumerate(exponential(_STEP * np.round(means / _STEP))):
+    roughly = matrix_function(lambda logs: np.exp(_STEP * np.round(logs / _STEP)), means)
+    for well, rough in enumerate(roughly):
         cells, size = _choose(grid, tables, perforations, well, rough)
         cut.append(_cut(context, perforations, well, cells, size, stretches[well], tube))
         patches.append(cells)
@@ -140,10 +141,12 @@ def _choose(
     spans = frames * np.column_stack([across, across, ahead])[..., None] @ np.linalg.inv(stretch)
     margin = np.linalg.norm(spans, axis=1).max(axis=0)
     cells = paths.overlapping(grid, perforations.points[own], margin)
-    centres = (grid.boxes[:, :, cells].mean(axis=0).T - origin) @ stretch
-    nearest = scipy.spatial.KDTree(points).query(centres)[1]
-    x, y, z = np.einsum("cak,ck->ac", frames[nearest], centres - points[nearest])
-    is_near = (x**2 + y**2) / across[nearest] ** 2 + (z / ahead[nearest]) ** 2 <= 1
+    centres = (grid.mesh.geometry.x[grid.cell_nodes[cells]] - origin).mean(axis=1) @ stretch
+    # Several perforations may be equally near, and the round-off must not decide between them.
+    nearest = scipy.spatial.KDTree(points).query(centres, range(1, min(len(points), 4) + 1))[1]
+    x, y, z = np.einsum("cnak,cnk->acn", frames[nearest], centres[:, None] - points[nearest])
+    distances = (x**2 + y**2) / across[nearest] ** 2 + (z / ahead[nearest]) ** 2
+    is_near = (distances <= 0.9973).any(axis=1)  # not 1, at which a regular mesh has centres
     perforated = perforations.cells[perforations.wells[perforations.own] == well]
     return np.union1d(cells[is_near], perforated), float(margin.max())
 
