@@ -92,14 +92,18 @@ class Levels:
         if not (d.law.has_storage and doubtful.any()):
             return None
         doubtful &= ~pieces.holding(system.held)
+        doubtful &= pieces.sum_cells(storage_slope(d.law, data, state.pressures)) > 0
         supply = pieces.sum_cells(data.source) - self._sum_boundary(data.load)
         uptake, slope = self._uptake(data, state, np.zeros(pieces.count))
         least, greatest = pieces.extremes(pieces.of_cell, state.mean_pressures)
         size = pieces.sum_cells(np.abs(data.source)) + slope * np.maximum(-least, greatest)
         allowed = 1e-11 * size + 10 * rtol * norm.flows
-        if not (is_off := doubtful & (slope > 0) & (np.abs(uptake - supply) > allowed)).any():
+        if not (is_off := doubtful & (np.abs(uptake - supply) > allowed)).any():
             return None
-        shifts = self._find_shifts(data, state, is_off, supply)
+        try:
+            shifts = self._find_shifts(data, state, is_off, supply)
+        except Unbalanced as imbalance:
+            raise imbalance.as_error() from None
         return state.raised(shifts[pieces.of_dof], shifts[pieces.of_cell])
 
     def _sum_boundary(self, values: np.ndarray) -> np.ndarray:
@@ -189,7 +193,8 @@ def find_shifts(
         size: Of the terms whose round-off limits the accuracy.
 
     Returns:
-        The shifts. One beyond `FARTHEST_SHIFT` means that there is none.
+        The shifts. Where the uptake is flat at the supply, as behind a closed valve, that is the
+        nearest of many. One beyond `FARTHEST_SHIFT` means that there is none.
     """
     shifts, last = np.zeros(len(supply)), np.full(len(supply), np.inf)
     below, above = -last, last
@@ -197,10 +202,11 @@ def find_shifts(
         while True:
             uptake, slope = uptake_at(shifts)
             excess = uptake - supply
-            too_high = (excess > 0) | (np.isnan(excess) & (shifts > 0))
+            is_root = np.abs(excess) <= 1e-15 * size
+            too_high = np.where(is_root | np.isnan(excess), shifts > 0, excess > 0)
             below, above = np.where(too_high, below, shifts), np.where(too_high, shifts, above)
             middle = _halfway(below, above)
-            searching = wanted & ~(np.abs(excess) <= 1e-15 * size) & (middle > below)
+            searching = wanted & ~(is_root & ((slope > 0) | (shifts == 0))) & (middle > below)
             if not searching.any():
                 return shifts
             newton = shifts - excess / slope

@@ -30,7 +30,7 @@ def solve_steady(equations: Equations, old: TimeLevel) -> TimeLevel:
         if not undetermined.any():  # else the cause may be the level at which they start
             raise
     if undetermined.any():
-        stage = _with_mass(equations, old, *_settle(equations, old, undetermined))
+        stage = _with_mass(equations, old, undetermined, *_settle(equations, old, undetermined))
     equations.check(stage, "in a steady state")
     return stage.level
 
@@ -55,13 +55,19 @@ def as_recorded_step(equations: Equations, old: TimeLevel, steady: TimeLevel) ->
 
 
 def _is_level_fixed(equations: Equations, stage: Stage) -> np.ndarray:
-    """For each piece, whether a boundary law rises at this solution, which is then the only one."""
-    pieces, slopes = equations.pieces, np.zeros(equations.pieces.count)
+    """For each piece, whether its boundary laws resist both a rise and a fall of this solution.
+
+    It is then the only one. A valve that is just about to open resists only one of the two.
+    """
+    pieces, totals = equations.pieces, np.zeros((3, equations.pieces.count))
+    high = stage.level.state.high
+    reach = 1e-3 * equations.greatest(np.abs(high)) + 1e-100
     for term, values in zip(equations.discretisation.terms, stage.data.conditions, strict=True):
-        if term.fixes_level:
-            _, slope = term.outflow_at(values, stage.level.state.high[values.slots])
-            slopes += pieces.sum_dofs(values.slots[:, 0], slope)
-    return slopes > 0
+        for side in (-1, 0, 1) if term.fixes_level else ():
+            outflows, _ = term.outflow_at(values, high[values.slots] + side * reach)
+            totals[side + 1] += pieces.sum_dofs(values.slots[:, 0], outflows)
+    falls_and_rises = np.diff(totals, axis=0)
+    return falls_and_rises.min(axis=0) > 0.5 * falls_and_rises.max(axis=0)
 
 
 def _settle(
@@ -95,20 +101,23 @@ def _settle(
     return level.state, wanted
 
 
-def _with_mass(equations: Equations, old: TimeLevel, guess: State, wanted: np.ndarray) -> Stage:
+def _with_mass(
+    equations: Equations, old: TimeLevel, is_free: np.ndarray, guess: State, wanted: np.ndarray
+) -> Stage:
     """The steady state in which each piece whose level nothing fixes holds the mass wanted.
 
     Shifting a piece's level changes the flow if G depends on p, and may open a valve. So solves and
-    shifts alternate until the shift vanishes.
+    shifts alternate until the shift vanishes. A piece whose solve undoes its shift is not free
+    after all: at that mass it still drains or fills.
     """
     pieces, data = equations.pieces, equations.data_at(old.time, 1.0)
+    excess = np.full(pieces.count, np.inf)
     for _ in range(_MAX_STEPS):
         stage = _solve(equations, old, guess)
         level, state = stage.level, stage.level.state
         assert stage.system is not None
-        is_held = pieces.holding(stage.system.held)
-        is_free = pieces.is_enclosed & ~is_held & ~_is_level_fixed(equations, stage)
-        excess = np.abs(pieces.sum_cells(level.mass) - wanted)
+        before, excess = excess, np.abs(pieces.sum_cells(level.mass) - wanted)
+        is_free = is_free & ~pieces.holding(stage.system.held) & (excess <= 0.9 * before)
         is_off = is_free & (excess > _ROUND_OFF_OF_MASS * pieces.sum_cells(np.abs(level.mass)))
         uptake = partial(_held, equations, data, state)
         shifts = find_shifts(uptake, is_off, wanted, np.abs(wanted))

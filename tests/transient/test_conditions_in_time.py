@@ -159,3 +159,15 @@ def test_the_steady_level_is_the_one_that_the_flow_would_reach(conditions, level
     flow = dh.Transient(msh, dh.laws.darcy(1), dh.laws.storage(1), initial_pressure=start, bcs=bcs)
     flow.solve_steady()
     assert flow.mass() == pytest.approx(level, rel=1e-8)
+
+
+@pytest.mark.parametrize(("threshold", "bottom"), [(4.5e5, 398100), (4e5, 398100), (3e5, 3e5)])
+@pytest.mark.parametrize("power", [1, 1.5])
+def test_a_valve_under_gravity_never_fills_a_sealed_aquifer(power, threshold, bottom):
+    msh = mesh.create_rectangle(COMM, [(0, 0), (100, 20)], (5, 4), mesh.CellType.quadrilateral)
+    level = fem.Constant(msh, threshold)
+    valve = dh.RobinBC(lambda p: 1e-9 * ufl.max_value(p - level, 0) ** power, side(msh, 1, 0))
+    G = dh.laws.darcy(1e-12, 1e-3, body_force=[0, -9810])
+    flow = dh.Transient(msh, G, dh.laws.storage(1e-9), initial_pressure=3e5, bcs=[valve])
+    flow.solve_steady()
+    assert flow.pressure_at([(50, 0)])[0] == pytest.approx(bottom, rel=1e-6)
