@@ -140,7 +140,7 @@ class System:
             np.einsum("cii->ci", matrices)[:] *= 1 + self.stiffening
         np.add.at(sums, numbering.leaders, sums[numbering.tied])
         if len(self.held):
-            links = self._decouple_held(matrices, links)
+            links = self.decouple_held(matrices, links)
         state = replace(state, high=point.high, low=point.low, cells=result.cells)
         is_symmetric = d.is_symmetric and not result.is_unsymmetric
         return Linearisation(state, sums, matrices, links, sinks, np.zeros(0), is_symmetric)
@@ -159,7 +159,7 @@ class System:
         low[tied] = low[leaders] + ((high[leaders] - high[tied]) + rise)
         return point._replace(high=high, low=low)
 
-    def _decouple_held(self, matrices: np.ndarray, links: Links) -> Links:
+    def decouple_held(self, matrices: np.ndarray, links: Links) -> Links:
         """Zero the off-diagonal entries of held unknowns, in the matrices and in the links."""
         numbering = self.discretisation.numbering
         is_free = np.ones(numbering.size, dtype=bool)

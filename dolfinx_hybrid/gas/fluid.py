@@ -16,6 +16,7 @@ class Fluid(NamedTuple):
 
     Attributes:
         unknown, pressure: From P in Pa to p, and back. They take arrays or UFL.
+        quick_pressure: Like `pressure`, to five digits or more, for the laws of the cells.
         density, inertial, weight: UFL, of p.
         properties: Density and viscosity as numbers, of P and the values of the inputs.
         out_of_range: Takes the lowest and the highest P. If the gas's model does not hold there, it
@@ -24,6 +25,7 @@ class Fluid(NamedTuple):
 
     unknown: Callable[[Any], Any]
     pressure: Callable[[Any], Any]
+    quick_pressure: Callable[[Any], Any]
     density: Callable[[Any], Any]
     viscous: Any
     inertial: Callable[[Any], Any]
@@ -52,6 +54,7 @@ def ideal_fluid(inputs: Mapping[str, Any]) -> Fluid:
     return Fluid(
         unknown=lambda P: P * abs(P),
         pressure=signed_root,
+        quick_pressure=signed_root,
         density=laws.gas_storage(gamma(inputs)),
         viscous=2 * inputs["viscosity"] / gamma(inputs),
         inertial=lambda p: 2 / gamma(inputs),
@@ -71,7 +74,7 @@ def resistance(fluid: Fluid, inputs: Mapping[str, Any]) -> Callable[[Any, Any], 
     def G(u: Any, p: Any) -> Any:
         viscous = fluid.viscous * inverse
         if not isinstance(slip, ufl.classes.Zero):
-            P = fluid.pressure(positive_root(p) ** 2)
+            P = fluid.quick_pressure(positive_root(p) ** 2)
             viscous *= P / (P + slip)
         force = fluid.weight(p) * inputs["gravity"] if "gravity" in inputs else None
         return laws.forchheimer(viscous, fluid.inertial(p) * beta, force)(u, p)
@@ -85,7 +88,7 @@ def storage(fluid: Fluid, inputs: Mapping[str, Any], reference: Any) -> Callable
     def stored(p: Any) -> Any:
         if isinstance(inputs["compressibility"], ufl.classes.Zero):
             return inputs["porosity"] * fluid.density(p)
-        growth = inputs["compressibility"] * (abs(fluid.pressure(p)) - reference)
+        growth = inputs["compressibility"] * (abs(fluid.quick_pressure(p)) - reference)
         return inputs["porosity"] * (1 + growth) * fluid.density(p)
 
     return stored

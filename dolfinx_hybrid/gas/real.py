@@ -93,15 +93,15 @@ class RealGas:
         inertia = Table(roots, 2 / (c * mu), -2 / (c * mu**2) * self.viscosity.slope(x) / slopes)
         pressure_of, density, inertia = map(_evenly_spaced, (pressure_of, density, inertia))
 
-        def pressure(p: Any) -> Any:
+        def exact_pressure(p: Any) -> Any:
+            """One Newton step inverts `root_of` to round-off."""
             result = pressure_of(root := signed_root(p))
-            if not hasattr(root, "ufl_shape"):  # invert `root_of` to round-off
-                result -= (root_of(result) - root) / root_of.slope(result)
-            return result
+            return result - (root_of(result) - root) / root_of.slope(result)
 
         return Fluid(
             unknown=lambda P: (root := root_of(P)) * abs(root),
-            pressure=pressure,
+            pressure=exact_pressure,
+            quick_pressure=lambda p: pressure_of(signed_root(p)),
             density=lambda p: density(signed_root(p)),
             viscous=2 / c,
             inertial=lambda p: inertia(positive_root(p)),

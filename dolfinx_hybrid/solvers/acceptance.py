@@ -6,6 +6,8 @@ mass that is lost is held against the flow, and against the round-off at the sta
 which depends only on the data and on the last good state.
 """
 
+from typing import NamedTuple
+
 from mpi4py import MPI
 
 import numpy as np
@@ -25,22 +27,29 @@ _MOST_LOST = 1e-4
 # the data suggest, and else as much as the conductance of an inertial flow grows as it slows.
 _NOISE_GROWTH, _NOISE_GROWTH_IN_RANGE = 1e3, 1e9
 _RANGE = 100.0
+_FLOW_GROWTH = 1e3  # a flow that has grown more than this in a solve is no scale for its loss
 _DRY = 1e-10  # the mobility at a sink, over the greatest on the facets of its cell
 
 
-def require_balance(
-    system: System, start: State, at_start: ErrorNorm, end: Evaluation, rtol: float
-) -> None:
+class Reference(NamedTuple):
+    """The start of a solve, and its error."""
+
+    state: State
+    norm: ErrorNorm
+
+
+def require_balance(system: System, start: Reference, end: Evaluation, rtol: float) -> None:
     """Refuse the end of a solve if any piece of the domain loses mass.
 
     Raises:
         ConvergenceError: One does.
     """
     losses = end.norm.losses
-    excess = losses - max(10 * rtol, _MOST_LOST) * end.norm.flows
-    is_lost = ~(excess <= _NOISE_GROWTH * at_start.noises)
-    if is_lost.any() and _is_in_range(system, start, end.linearisation.state):
-        is_lost = ~(excess <= _NOISE_GROWTH_IN_RANGE * at_start.noises)
+    flows = np.minimum(end.norm.flows, _FLOW_GROWTH * (start.norm.flows + start.norm.losses))
+    excess = losses - max(10 * rtol, _MOST_LOST) * flows
+    is_lost = ~(excess <= _NOISE_GROWTH * start.norm.noises)
+    if is_lost.any() and _is_in_range(system, start.state, end.linearisation.state):
+        is_lost = ~(excess <= _NOISE_GROWTH_IN_RANGE * start.norm.noises)
     if is_lost.any():
         piece = int(np.argmax(is_lost))
         raise ConvergenceError(

@@ -32,6 +32,8 @@ class ErrorNorm:
         flow: The 2-norm of its fluxes.
         losses, flows, noises: For each piece, in units of a flux: the mass that it loses between
             cells or in all, the flow to hold that against, and the round-off.
+        leaks, boundary_flows: Likewise, what it loses through walls or in all, and what passes its
+            boundary.
     """
 
     def __init__(self, discretisation: Discretisation, sums: np.ndarray) -> None:
@@ -46,6 +48,7 @@ class ErrorNorm:
         flow = norms[FLOW] / 2  # each flux was counted from both sides
         self.flow = float(np.linalg.norm(flow[_JUMPS]))
         flow[_DROPS] *= _PRESSURE_SLACK
+        self.leaks, self.boundary_flows = self._norms[_TOTAL:].max(axis=0), flow[_BOUNDARY].copy()
         # A closed convection cell has no flow through its boundary.
         flow[_TOTAL] = flow[_BOUNDARY] = np.maximum(flow[_BOUNDARY], 0.01 * flow[_JUMPS])
         self._scale, kinds = flow, [_JUMPS, _TOTAL]

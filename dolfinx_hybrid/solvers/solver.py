@@ -14,8 +14,10 @@ from dolfinx_hybrid.condensation.system import System
 from dolfinx_hybrid.errors import ConvergenceError, on_all_ranks
 from dolfinx_hybrid.events import timed, warn
 from dolfinx_hybrid.mesh.exchange import anywhere
-from dolfinx_hybrid.solvers.acceptance import require_balance, require_supply
+from dolfinx_hybrid.solvers.acceptance import Reference, require_balance, require_supply
+from dolfinx_hybrid.solvers.conservation import conserving, is_leaking
 from dolfinx_hybrid.solvers.continuation import lower_the_floor
+from dolfinx_hybrid.solvers.error_norm import ErrorNorm
 from dolfinx_hybrid.solvers.iterates import Evaluation, Settings
 from dolfinx_hybrid.solvers.levels import Levels, Unbalanced, centred
 from dolfinx_hybrid.solvers.limits import ActiveSet
@@ -124,12 +126,19 @@ class Solver:
             keeps_level=request.keeps_level,
         )
         active = ActiveSet(d, data, state.hints.controls, settings.rtol)
+        reference: Reference | None = None
         for _ in range(_MAX_SWITCHES):
             with timed("Data"):
                 system, state = self._pose(active, state, is_cold, request.keeps_level)
-            system = replace(system, stiffening=stiffening)
             try:
-                system, reached, state = self._run(system, state, settings, active)
+                system, reached, end, at_start = self._run(
+                    replace(system, stiffening=stiffening), state, settings, active
+                )
+                # A later run starts where a control changed, which may be far from any solution.
+                reference = reference or Reference(state, at_start)
+                if not active.update(reached):
+                    require_balance(system, reference, reached, self._promised(settings, reached))
+                    break
             except ConvergenceError as error:
                 # A warm start is not checked for a level at which the mass can balance.
                 controls = active.controls
@@ -138,14 +147,30 @@ class Solver:
                     if anywhere(d.comm, active.controls != controls):
                         continue
                 raise ConvergenceError(explain_failure(d, data, state, str(error))) from None
-            if not active.update(reached):
-                break
-            settings, is_cold = replace(settings, start_may_mislead=True), False
+            state, settings, is_cold = end, replace(settings, start_may_mislead=True), False
         else:
             raise ConvergenceError("The wells or seepage faces keep changing their control.")
-        state = replace(state, hints=replace(state.hints, controls=active.controls))
+        state, last = (
+            replace(end, hints=replace(end.hints, controls=active.controls)),
+            reached.linearisation,
+        )
+        if self._leaks_by_round_off(system, state, reached, settings.rtol):
+            state, last = conserving(system, last._replace(state=state), self.newton)
         self.newton.expose(system, state)
-        return summarise(system, state, reached.linearisation, active.margins(reached))
+        return summarise(system, state, last, active.margins(reached))
+
+    def _leaks_by_round_off(
+        self, system: System, state: State, reached: Evaluation, rtol: float
+    ) -> bool:
+        """If p is a global unknown, `summarise` balances each cell instead."""
+        d = self._discretisation
+        if (
+            d.numbering.with_cells
+            or self.newton.snes.atol > 0
+            or not is_leaking(reached.norm, rtol)
+        ):
+            return False
+        return Scales(d, system.data, state).body_force() > 0
 
     def _is_near(self, data: Data, start: State) -> bool:
         """With a law in u alone, Newton converges sooner from rest than from a far speed."""
@@ -187,19 +212,21 @@ class Solver:
 
     def _run(
         self, system: System, state: State, settings: Settings, active: ActiveSet
-    ) -> tuple[System, Evaluation, State]:
+    ) -> tuple[System, Evaluation, State, ErrorNorm]:
         """Mostly one run of Newton's method.
 
         More follow if the resistance added at rest was chosen for a wrong speed, or if G depends
         on a floating piece's level.
+
+        Returns:
+            The system as last solved, the last point, its state with hints, and the first error.
         """
         d, data, hints = self._discretisation, system.data, state.hints
 
         def levelled(state: State) -> tuple[State, float]:
             return (state, 0.0) if settings.keeps_level else centred(system, state)
 
-        first = state = levelled(state)[0]
-        at_start = None
+        state, at_start = levelled(state)[0], None
         speed, expected, start = hints.speed, hints.expected_speed, (0.0, 0.0)
         if not d.is_linear and not anywhere(d.comm, state.fluxes.any()):
             start = Scales(d, data, state).expected_speed_and_drop()
@@ -222,8 +249,6 @@ class Solver:
                 continue
             if has_converged:
                 self._check_round_off(reached.norm.round_off, scales)
-                rtol = self._promised(settings, reached)
-                require_balance(system, first, at_start, reached, rtol)
             speed, is_right = scales.review(speed, regularisation.added_resistance)
             if not has_converged or (
                 is_right and not (d.law.flux_depends_on_p and moved > settings.rtol)
@@ -233,7 +258,8 @@ class Solver:
                     system,
                     regularisation=replace(regularisation, start_speed=0.0, start_pressure=0.0),
                 )
-                return system, reached, replace(state, hints=Hints(speed, expected, at_round_off))
+                state = replace(state, hints=Hints(speed, expected, at_round_off))
+                return system, reached, state, at_start
             settings = replace(settings, accepts_round_off=False)
         raise ConvergenceError(
             "The pressure level did not settle where nothing fixes it. Add a PressureBC."

@@ -27,6 +27,7 @@ from dolfinx_hybrid.mesh.exchange import anywhere, reduced
 from dolfinx_hybrid.model import Model
 from dolfinx_hybrid.solution import Solution
 from dolfinx_hybrid.solvers.result import Result
+from dolfinx_hybrid.solvers.scales import Scales
 from dolfinx_hybrid.solvers.solver import Request
 from dolfinx_hybrid.solvers.start import pressures_beside, state_at_rest
 from dolfinx_hybrid.spaces import Spaces
@@ -150,7 +151,21 @@ class Equations:
 
     def project(self, data: Data, pressure: Any) -> np.ndarray:
         """[pressure unknown, padded cell], from the user's initial pressure."""
-        return self.model.state_at(data, pressure).pressures
+        return self.model.state_at(self.for_projection(data), pressure).pressures
+
+    def for_projection(self, data: Data) -> Data:
+        """With the quadrature weights by which the initial pressure is projected.
+
+        The true ones keep its mass. But in a fluid at rest, the discrete pressure is the projection
+        on the reference cell. The two differ in a box that is no parallelepiped.
+        """
+        d = self.discretisation
+        state = state_at_rest(d, np.ones((d.tables.num_pressures, len(d.grid.cells))))
+        if not Scales(d, data, state).body_force() > 0:
+            return data
+        return replace(
+            data, weights=np.outer(d.tables.weights / d.tables.weights.sum(), data.sizes)
+        )
 
     def _on_facets(self, pressure: Any) -> np.ndarray | None:
         """[owned cell, multiplier], nearest to this pressure. None if that is constant in cells."""

@@ -96,7 +96,8 @@ class InitialGradient:
         self, derivatives: Derivatives, data: Data, pressures: np.ndarray, slopes: np.ndarray
     ) -> None:
         """Add the derivative of `slopes . pressures`. Both are [pressure, padded cell]."""
-        derivatives.add_in_cells(self.graphs[0], by_projected(data, slopes))
+        weights = by_projected(self._equations.for_projection(data), slopes)
+        derivatives.add_in_cells(self.graphs[0], weights)
 
 
 def by_projected(data: Data, slopes: np.ndarray) -> np.ndarray:
