@@ -2,7 +2,8 @@
 
 Under gravity, the flow across a thin and permeable cell is its huge conductance times the tiny
 difference between the drop in pressure and the fluid's weight. Each evaluation rounds that
-difference anew, so Newton's method leaves jumps in the flux, and leaks through walls. One more step
+difference anew, so Newton's method leaves jumps in the flux, and leaks through walls. At a
+higher degree, the rounding of a cell's several pressures does the same. One more step
 removes them if it moves the fluxes by their linearisation, and does not evaluate them again. The
 round-off then stays in the law of the flow, where it is harmless.
 """

@@ -150,14 +150,12 @@ class Solver:
             state, settings, is_cold = end, replace(settings, start_may_mislead=True), False
         else:
             raise ConvergenceError("The wells or seepage faces keep changing their control.")
-        state, last = (
-            replace(end, hints=replace(end.hints, controls=active.controls)),
-            reached.linearisation,
-        )
+        state, evaluated = replace(end, hints=replace(end.hints, controls=active.controls)), None
+        last = reached.linearisation._replace(state=state)
         if self._leaks_by_round_off(system, state, reached, settings.rtol):
-            state, last = conserving(system, last._replace(state=state), self.newton)
+            evaluated, (state, last) = state, conserving(system, last, self.newton)
         self.newton.expose(system, state)
-        return summarise(system, state, last, active.margins(reached))
+        return replace(summarise(system, state, last, active.margins(reached)), evaluated=evaluated)
 
     def _leaks_by_round_off(
         self, system: System, state: State, reached: Evaluation, rtol: float
@@ -170,7 +168,7 @@ class Solver:
             or not is_leaking(reached.norm, rtol)
         ):
             return False
-        return Scales(d, system.data, state).body_force() > 0
+        return d.tables.num_pressures > 1 or Scales(d, system.data, state).body_force() > 0
 
     def _is_near(self, data: Data, start: State) -> bool:
         """With a law in u alone, Newton converges sooner from rest than from a far speed."""

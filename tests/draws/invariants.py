@@ -151,7 +151,10 @@ class Checks:
         finally:
             for array, values in zip(arrays, saved, strict=True):
                 array[...] = values
-        self.again()
+        # Blending a mobility towards that upstream is not monotone on every mesh. The discrete
+        # problem may then have several solutions, which are far nearer than it is accurate.
+        has_several = self.case.has_mobility and self.case.gravity
+        require_same(self._answer, answer(self._model), 1e-2 if has_several else 1e-5)
 
     def rest(self):
         case, model = self.case, Model(self.case, at_rest=True)
