@@ -1,7 +1,6 @@
 """The derivative of one solve by its data."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -91,7 +90,7 @@ class Adjoint:
         Returns:
             The derivative by `Data.source`, through the solution.
         """
-        result = replace(result, state=result.evaluated or result.state)
+        result = result.evaluated or result
         d, data, state = self.discretisation, system.data, result.state
         solved = Condensed(system, result, self._solver, rtol).solve(seed)
         momentum, mass = np.split(solved.cells, [d.tables.num_fluxes])

@@ -12,9 +12,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from dolfinx_hybrid.condensation.numbering import Numbering
 from dolfinx_hybrid.condensation.state import State
 from dolfinx_hybrid.condensation.system import Linearisation, System
-from dolfinx_hybrid.conditions.base import Links
+from dolfinx_hybrid.conditions.base import pairs_in_a_cell
 from dolfinx_hybrid.kernels.kernel import NOISE, RESIDUAL, Point
 from dolfinx_hybrid.solvers.error_norm import ErrorNorm
 from dolfinx_hybrid.solvers.linear import StoppingTest
@@ -32,45 +33,64 @@ def is_leaking(norm: ErrorNorm, rtol: float) -> bool:
 
 
 def conserving(system: System, at: Linearisation, newton: Newton) -> tuple[State, Linearisation]:
-    """A converged point with fluxes that are continuous, and its residual. Collective.
+    """A converged point with fluxes that are continuous, and its sums and sinks. Collective.
 
-    The rates of the wells' perforations stay as they are, and so do the pressures on the facets
-    of a boundary law, which takes whatever arrives.
+    First the perforations of each well make up what it lacks of its rate. Their rates then stay
+    fixed, and so do the pressures on the facets of a boundary law, which takes whatever arrives.
     """
-    d = system.discretisation
-    numbering, state, count = d.numbering, at.state, d.tables.num_multipliers
+    d, state, cells = system.discretisation, at.state, system.cells()
+    numbering, count, linked = d.numbering, d.tables.num_multipliers, d.numbering.link_cells
+    taken = np.bincount(linked, at.sinks.rates * at.sinks.is_in_cell, len(cells.nodes))
+    point = Point(state.high, state.low, state.cells)
+    inverse, by_multipliers = d.kernel.local_derivatives(
+        cells._replace(source=cells.source - taken), point, system.regularisation
+    )
+    gains, moves = _missing_rates(numbering, at), np.zeros(inverse.shape[:2])
+    np.subtract.at(moves, linked, inverse[linked, :, -1] * (gains * at.sinks.is_in_cell)[:, None])
+    jumps = np.zeros(numbering.size)
+    inflows = (
+        gains[:, None] * at.sinks.bypass - moves[linked, :count] / np.bincount(linked)[linked, None]
+    )
+    np.add.at(jumps, numbering.cell_dofs[linked], inflows)
+    numbering.exchange.gather(jumps)
+
+    responses = inverse @ by_multipliers  # of each cell's unknowns to a fall of its multipliers
+    fall = _solve(system, at, responses[:, :count].copy(), jumps, newton)
+    moves += np.einsum("cum,cm->cu", responses, fall[numbering.cell_slots[: len(moves)]])
+    state = replace(state, low=state.low - fall, cells=state.cells + moves[d.grid.cells].T)
+    sinks = at.sinks._replace(rates=at.sinks.rates + gains)
+    return state.normalised(), at._replace(sums=np.zeros_like(at.sums), sinks=sinks)
+
+
+def _missing_rates(numbering: Numbering, at: Linearisation) -> np.ndarray:
+    """For each link, its share of its well's residual, in proportion to its conductance."""
+    wells, residual = numbering.link_wells, at.sums[:, RESIDUAL].copy()
+    numbering.exchange.update_ghosts(residual)
+    conductances = np.abs(at.links.corners[np.equal(*pairs_in_a_cell(numbering.link_cells))])
+    totals = np.bincount(wells, conductances, numbering.size).astype(np.float64)
+    return residual[wells] * conductances / numbering.exchange.agree(totals)[wells]
+
+
+def _solve(
+    system: System, at: Linearisation, matrices: np.ndarray, jumps: np.ndarray, newton: Newton
+) -> np.ndarray:
+    """For each slot, the fall of its pressure that removes the residual and these further jumps."""
+    d, numbering = system.discretisation, system.discretisation.numbering
     is_fixed = np.zeros(numbering.size)
     is_fixed[system.held] = is_fixed[numbering.link_wells] = 1
     for term, values in zip(d.terms, system.data.conditions, strict=True):
         is_fixed[values.slots] += term.fixes_level
     fixed = np.flatnonzero(numbering.exchange.agree(is_fixed))
-
-    cells = system.cells()
-    sinks = np.bincount(
-        numbering.link_cells, at.sinks.rates * at.sinks.is_in_cell, len(cells.nodes)
-    )
-    point = Point(state.high, state.low, state.cells)
-    local = d.kernel.local_derivatives(
-        cells._replace(source=cells.source - sinks), point, system.regularisation
-    )
-    responses = (
-        local.inverse @ local.by_multipliers
-    )  # of the cells' unknowns to falling multipliers
-    matrices, (columns, _, corners) = responses[:, :count].copy(), at.links
-    no_links = Links(0 * columns, 0 * columns, corners)
-    links = replace(system, held=fixed).decouple_held(matrices, no_links)
+    links = replace(system, held=fixed).decouple_held(matrices, at.links)
     operator = newton.assemble(at._replace(matrices=matrices, links=links), fixed)
 
-    sums = at.sums.copy()
+    sums, fall = at.sums.copy(), np.zeros(numbering.size)
+    sums[:, RESIDUAL] += jumps
     sums[:, NOISE] = sums[fixed, RESIDUAL] = 0
-    norm, fall = ErrorNorm(d, sums), np.zeros(numbering.size)
-    right_side, test = sums[: numbering.num_owned, RESIDUAL], StoppingTest(norm, _GAIN * norm.error)
-    fall[: numbering.num_owned] = newton.solve_linear(operator, right_side, test)[0]
+    norm, owned = ErrorNorm(d, sums), slice(numbering.num_owned)
+    test = StoppingTest(norm, _GAIN * norm.error)
+    fall[owned] = newton.solve_linear(operator, sums[owned, RESIDUAL], test)[0]
     fall[fixed] = 0
     numbering.exchange.update_ghosts(fall)
     fall[numbering.tied] = fall[numbering.leaders]
-    moves = np.einsum("cum,cm->uc", responses, fall[numbering.cell_slots[: len(responses)]])
-    state = replace(state, low=state.low - fall, cells=state.cells + moves[:, d.grid.cells])
-    sums[:, RESIDUAL] = 0
-    sums[fixed, RESIDUAL] = at.sums[fixed, RESIDUAL]
-    return state.normalised(), at._replace(sums=sums)
+    return fall

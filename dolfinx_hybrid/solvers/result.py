@@ -28,8 +28,8 @@ class Result:
             passes zero as it changes control. Else NaN.
         sinks: The flow out of each of `Numbering.link_cells` into its well.
         system: The equations, if a solve gave this result.
-        evaluated: If `conservation.py` has moved the state, the one before that. The adjoint needs
-            the very state at which the cells and the perforations were solved.
+        evaluated: If `conservation.py` has moved the state, the result before that. The adjoint
+            needs the very state at which the cells and the perforations were solved.
     """
 
     state: State
@@ -42,7 +42,7 @@ class Result:
     newton_iterations: int = 0
     linear_iterations: int = 0
     system: System | None = field(default=None, repr=False)
-    evaluated: State | None = field(default=None, repr=False)
+    evaluated: "Result | None" = field(default=None, repr=False)
 
     @classmethod
     def of_state(

@@ -150,12 +150,14 @@ class Solver:
             state, settings, is_cold = end, replace(settings, start_may_mislead=True), False
         else:
             raise ConvergenceError("The wells or seepage faces keep changing their control.")
-        state, evaluated = replace(end, hints=replace(end.hints, controls=active.controls)), None
-        last = reached.linearisation._replace(state=state)
+        state = replace(end, hints=replace(end.hints, controls=active.controls))
+        last, margins = reached.linearisation._replace(state=state), active.margins(reached)
+        result = summarise(system, state, last, margins)
         if self._leaks_by_round_off(system, state, reached, settings.rtol):
-            evaluated, (state, last) = state, conserving(system, last, self.newton)
+            state, last = conserving(system, last, self.newton)
+            result = replace(summarise(system, state, last, margins), evaluated=result)
         self.newton.expose(system, state)
-        return replace(summarise(system, state, last, active.margins(reached)), evaluated=evaluated)
+        return result
 
     def _leaks_by_round_off(
         self, system: System, state: State, reached: Evaluation, rtol: float

@@ -224,7 +224,9 @@ class Equations:
             return factor * stored(law, mass_data, np.broadcast_to(p, known.shape))
 
         system = result.system
-        result = replace(result, data=self.initial_data, system=None)  # levels are kept for long
+        light: dict = {"data": self.initial_data, "system": None}  # levels are kept for long
+        evaluated = result.evaluated and replace(result.evaluated, **light)
+        result = replace(result, evaluated=evaluated, **light)
         level = TimeLevel(time, result, mass_at(result.state.pressures))
         gross_flow = result.gross_flow + self.total(np.abs(data.source.sum(axis=0)))
         return Stage(level, data, self.total(data.source), gross_flow, mass_at, system)

@@ -61,7 +61,7 @@ class Forcing:
         self._levels = np.zeros(len(self._signals))
         ahead = self._integrals(now, stop, ((1.0,),))[1]
         self._levels = (self._so_far(scale) + ahead) / (stop - min(scale.opened, now))
-        waking = np.flatnonzero(self._so_far(scale) < _ASLEEP * ahead)
+        waking = np.flatnonzero(self._so_far(scale) < _ASLEEP * ahead).tolist()
         self.first_peak = min((self._peak(i, now, ahead[i]) for i in waking), default=None)
 
     def read(self) -> None:
