@@ -16,27 +16,25 @@ from dolfinx_hybrid.condensation.numbering import Numbering
 from dolfinx_hybrid.condensation.state import State
 from dolfinx_hybrid.condensation.system import Linearisation, System
 from dolfinx_hybrid.conditions.base import pairs_in_a_cell
+from dolfinx_hybrid.errors import ConvergenceError
 from dolfinx_hybrid.kernels.kernel import NOISE, RESIDUAL, Point
 from dolfinx_hybrid.solvers.error_norm import ErrorNorm
 from dolfinx_hybrid.solvers.linear import StoppingTest
 from dolfinx_hybrid.solvers.newton import Newton
+from dolfinx_hybrid.solvers.refinement import relative_size
 
-_NOTICEABLE = 1e-7  # a leak, as a share of the flow through the boundary
-_AT_REST = 0.1  # a flow is all round-off if the jumps are this share of it
-_GAIN = 1e-4
-
-
-def is_leaking(norm: ErrorNorm, rtol: float) -> bool:
-    """Whether round-off makes a piece that is not at rest leak more than the tolerance allows."""
-    is_noticeable = norm.leaks > max(10 * rtol, _NOTICEABLE) * norm.boundary_flows
-    return bool((is_noticeable & (norm.losses < _AT_REST * norm.flows)).any())
+_GAIN = 1e-6
+_MOST_SHIFT = 1e-5  # of the range of pressures. A greater correction is no longer round-off.
 
 
 def conserving(system: System, at: Linearisation, newton: Newton) -> tuple[State, Linearisation]:
     """A converged point with fluxes that are continuous, and its sums and sinks. Collective.
 
     First the perforations of each well make up what it lacks of its rate. Their rates then stay
-    fixed, and so do the pressures on the facets of a boundary law, which takes whatever arrives.
+    fixed.
+
+    Raises:
+        ConvergenceError: The round-off is too large to be mended so.
     """
     d, state, cells = system.discretisation, at.state, system.cells()
     numbering, count, linked = d.numbering, d.tables.num_multipliers, d.numbering.link_cells
@@ -56,6 +54,12 @@ def conserving(system: System, at: Linearisation, newton: Newton) -> tuple[State
 
     responses = inverse @ by_multipliers  # of each cell's unknowns to a fall of its multipliers
     fall = _solve(system, at, responses[:, :count].copy(), jumps, newton)
+    if relative_size(system, state, fall) > _MOST_SHIFT:
+        raise ConvergenceError(
+            "Round-off in the most permeable or the thinnest cells outweighs the flow, so double "
+            "precision cannot balance the mass. Lower the greatest permeability, or use cells that "
+            "are nearer to square."
+        )
     moves += np.einsum("cum,cm->cu", responses, fall[numbering.cell_slots[: len(moves)]])
     state = replace(state, low=state.low - fall, cells=state.cells + moves[d.grid.cells].T)
     sinks = at.sinks._replace(rates=at.sinks.rates + gains)
@@ -78,8 +82,12 @@ def _solve(
     d, numbering = system.discretisation, system.discretisation.numbering
     is_fixed = np.zeros(numbering.size)
     is_fixed[system.held] = is_fixed[numbering.link_wells] = 1
+    point = Point(at.state.high, at.state.low, at.state.cells)
     for term, values in zip(d.terms, system.data.conditions, strict=True):
-        is_fixed[values.slots] += term.fixes_level
+        if term.fixes_level:
+            law = term.linearise(values, system.cells(), point, system.regularisation)
+            assert law is not None
+            np.add.at(matrices, law.cells, law.matrices)
     fixed = np.flatnonzero(numbering.exchange.agree(is_fixed))
     links = replace(system, held=fixed).decouple_held(matrices, at.links)
     operator = newton.assemble(at._replace(matrices=matrices, links=links), fixed)

@@ -9,6 +9,7 @@ from dolfinx_hybrid.mesh.exchange import reduced
 NOISE_MARGIN = 4.0
 _STALLED_NOISE = 1e3  # how far the estimate of round-off may be too low
 _UNDERFLOW = 1e-140  # the squares of smaller residuals are lost, as in the far tail of a pulse
+_NOTICEABLE_LEAK = 1e-7
 _PRESSURE_SLACK = 10.0
 # Where G ~ |u|^0.2 is at rest, fluxes of round-off size leave this much error in the drops of p.
 _SUBLINEAR_DROPS = 1e-3
@@ -32,8 +33,6 @@ class ErrorNorm:
         flow: The 2-norm of its fluxes.
         losses, flows, noises: For each piece, in units of a flux: the mass that it loses between
             cells or in all, the flow to hold that against, and the round-off.
-        leaks, boundary_flows: Likewise, what it loses through walls or in all, and what passes its
-            boundary.
     """
 
     def __init__(self, discretisation: Discretisation, sums: np.ndarray) -> None:
@@ -48,7 +47,7 @@ class ErrorNorm:
         flow = norms[FLOW] / 2  # each flux was counted from both sides
         self.flow = float(np.linalg.norm(flow[_JUMPS]))
         flow[_DROPS] *= _PRESSURE_SLACK
-        self.leaks, self.boundary_flows = self._norms[_TOTAL:].max(axis=0), flow[_BOUNDARY].copy()
+        self._boundary_flows = flow[_BOUNDARY].copy()
         # A closed convection cell has no flow through its boundary.
         flow[_TOTAL] = flow[_BOUNDARY] = np.maximum(flow[_BOUNDARY], 0.01 * flow[_JUMPS])
         self._scale, kinds = flow, [_JUMPS, _TOTAL]
@@ -86,6 +85,15 @@ class ErrorNorm:
         if is_sublinear:
             ratios[_DROPS] *= rtol / max(rtol, _SUBLINEAR_DROPS)
         return bool(ratios.max() <= rtol)
+
+    def is_leaking(self, rtol: float, even_at_rest: bool = False) -> bool:
+        """Whether a piece leaks through walls, or loses mass, noticeably beside its boundary flow.
+
+        What round-off explains counts here. A piece whose flow is all round-off is at rest.
+        """
+        allowed = max(10 * rtol, _NOTICEABLE_LEAK) * self._boundary_flows + _UNDERFLOW
+        is_moving = even_at_rest | (self.losses < 0.1 * self.flows)
+        return bool((is_moving & (self._norms[_TOTAL:].max(axis=0) > allowed)).any())
 
     @property
     def round_off(self) -> float:

@@ -124,6 +124,8 @@ class Iterates:
     def is_converged(self, norm: ErrorNorm) -> bool:
         """Whether the run may end at this error."""
         settings, is_start = self.settings, self._diagonal is None
+        if is_start and norm.is_leaking(settings.rtol):
+            return False  # the round-off may hide a small change in the data
         may_settle = (is_start and settings.accepts_round_off) or self.strategy.has_stalled
         return norm.error <= settings.rtol or (
             may_settle and norm.is_at_round_off(settings.rtol, settings.is_sublinear)

@@ -15,20 +15,24 @@ from dolfinx_hybrid.errors import ConvergenceError, on_all_ranks
 from dolfinx_hybrid.events import timed, warn
 from dolfinx_hybrid.mesh.exchange import anywhere
 from dolfinx_hybrid.solvers.acceptance import Reference, require_balance, require_supply
-from dolfinx_hybrid.solvers.conservation import conserving, is_leaking
+from dolfinx_hybrid.solvers.conservation import conserving
 from dolfinx_hybrid.solvers.continuation import lower_the_floor
 from dolfinx_hybrid.solvers.error_norm import ErrorNorm
 from dolfinx_hybrid.solvers.iterates import Evaluation, Settings
 from dolfinx_hybrid.solvers.levels import Levels, Unbalanced, centred
 from dolfinx_hybrid.solvers.limits import ActiveSet
 from dolfinx_hybrid.solvers.newton import Counts, Newton
+from dolfinx_hybrid.solvers.refinement import refined
 from dolfinx_hybrid.solvers.result import Result, summarise
 from dolfinx_hybrid.solvers.scales import Scales
 from dolfinx_hybrid.solvers.start import rested, starting_state
 
 _MAX_RUNS, _MAX_SWITCHES = 40, 1000
 _NEAR = 10.0
-_EXTREME, _STIFFENING = 1e10, 1e-13
+# From these contrasts in the Jacobian's diagonal, its round-off may keep Newton's method from
+# converging, and may spoil a result that has converged.
+_EXTREME, _REFINED = 1e10, 2e11
+_STIFFENING = 1e-13
 _NOTICEABLE, _FATAL = 1e-5, 1e-2  # shares of the fluxes
 
 
@@ -98,7 +102,8 @@ class Solver:
         if d.law.has_mobility:
             if result := lower_the_floor(d, data, start, solve):
                 return result
-        elif not d.law.resistance_depends_on_p and (contrast := self.newton.contrast()) > _EXTREME:
+        elif self._has_contrast(_EXTREME):
+            contrast = self.newton.contrast()
             # The level of a compartment between seals hangs on conductances that the round-off in
             # its own entries of the Jacobian outweighs, with either sign.
             with suppress(ConvergenceError):
@@ -151,6 +156,9 @@ class Solver:
         else:
             raise ConvergenceError("The wells or seepage faces keep changing their control.")
         state = replace(end, hints=replace(end.hints, controls=active.controls))
+        if request.rtol is None and self._has_contrast(_REFINED):
+            reached = refined(system, state, self.newton)
+            state = reached.linearisation.state
         last, margins = reached.linearisation._replace(state=state), active.margins(reached)
         result = summarise(system, state, last, margins)
         if self._leaks_by_round_off(system, state, reached, settings.rtol):
@@ -159,16 +167,23 @@ class Solver:
         self.newton.expose(system, state)
         return result
 
+    def _has_contrast(self, least: float) -> bool:
+        """Whether the medium has. A law that is steep in p, as in dry soil, tells nothing of it."""
+        law = self._discretisation.law
+        is_steep = law.has_mobility or law.resistance_depends_on_p
+        return not is_steep and self.newton.contrast() > least
+
     def _leaks_by_round_off(
         self, system: System, state: State, reached: Evaluation, rtol: float
     ) -> bool:
         """If p is a global unknown, `summarise` balances each cell instead."""
         d = self._discretisation
-        if (
-            d.numbering.with_cells
-            or self.newton.snes.atol > 0
-            or not is_leaking(reached.norm, rtol)
-        ):
+        if d.numbering.with_cells or self.newton.snes.atol > 0:
+            return False
+        if not reached.norm.is_leaking(rtol, even_at_rest=True):
+            return False
+        # The round-off of very permeable rock may pass for rest, and hide the flow in tight rock.
+        if not (reached.norm.is_leaking(rtol) or self._has_contrast(_EXTREME)):
             return False
         return d.tables.num_pressures > 1 or Scales(d, system.data, state).body_force() > 0
 

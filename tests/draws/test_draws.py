@@ -2,6 +2,7 @@
 
 import pytest
 from drawn_cases import draw
+from drawn_models import Model
 from run_draws import Outcome, judge
 
 pytestmark = pytest.mark.small_default
@@ -26,9 +27,22 @@ def test_a_drawn_case_is_right_or_refused_by_name(seed):
         (435, "rest"),  # a cell of degree 2 stops at the rounding of its pressures
         (547, "preconditioner"),  # GMRES breaks down unless it orthogonalises twice
         (635, "balance"),  # thin cells under gravity leak by round-off
-        (635, "gradient"),  # the adjoint needs the state from before that is mended
         (763, "rest"),  # a real gas's boundary law needs the exact pressure
     ],
 )
 def test_cases_that_need_one_safeguard(seed, check):
     assert max(judge(draw(seed), only=[check])).outcome == Outcome.RIGHT
+
+
+@pytest.mark.long
+def test_a_gradient_where_round_off_was_taken_out_of_the_fluxes():
+    """The adjoint must use the state from before that."""
+    model = Model(draw(635), rtol=1e-11)
+    (weight, values), well = model.more_controls[-1], model.bcs[-1]
+    model.problem.solve()
+    (slope,) = model.problem.gradient(lambda solution: solution.well_pressure(well), [weight])
+    ends = []
+    for factor in (1 + 1e-3, 1 - 1e-3):
+        weight.value = factor * values
+        ends.append(model.problem.solve().well_pressure(well))
+    assert slope @ values == pytest.approx((ends[0] - ends[1]) / 2e-3, rel=0.05)

@@ -170,3 +170,16 @@ def test_gas_with_slip_comes_to_rest_around_a_shut_well():
     flow.solve_steady()
     column = cellwise(msh, lambda x: 2e7 * np.exp(-0.016 * 9.81 * x[2] / (8.31446 * 350)))
     assert largest(flow.pressure.x.array - column.x.array) < 20
+
+
+def test_a_compartment_between_seals_beside_a_far_larger_flow():
+    """Below y = 0.2 the flow is 1e12 times as fast. The pressure is 1 - x there, and by symmetry it
+    is 1 / 2 in the compartment."""
+    msh = rectangle((1, 1), (40, 40))
+    is_inside = lambda x: (abs(x[0] - 0.5) < 0.2) & (abs(x[1] - 0.7) < 0.2)  # noqa: E731
+    k = cellwise(
+        msh, lambda x: np.where((x[1] < 0.2) | is_inside(x), 1 + np.sin(9 * x[1]) / 2, 1e-12)
+    )
+    bcs = [dh.PressureBC(1.0, side(msh, 0, 0)), dh.PressureBC(0.0, side(msh, 0, 1))]
+    problem = dh.HybridProblem(msh, dh.laws.darcy(k), bcs=bcs, preconditioner="direct")
+    assert problem.solve(0.0).pressure_at([(0.5, 0.7)])[0] == pytest.approx(0.5, abs=1e-6)

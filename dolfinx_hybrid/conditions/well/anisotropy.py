@@ -9,7 +9,7 @@ import numpy as np
 from dolfinx_hybrid.kernels.law import Law
 from dolfinx_hybrid.mesh.paths import frames
 
-SLOW = 1e-25
+SLOW = 1e-55  # far below any speed, in any units
 # The data are read before any pressure is known. Directions rarely depend on it, so any one at
 # which the law is defined will do.
 PRESSURES = (1.0, -1.0, 1e5, 1e10, 1e-5)
