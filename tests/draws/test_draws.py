@@ -26,6 +26,7 @@ def test_a_drawn_case_is_right_or_refused_by_name(seed):
         (297, "rest"),  # distorted boxes start at rest
         (435, "rest"),  # a cell of degree 2 stops at the rounding of its pressures
         (547, "preconditioner"),  # GMRES breaks down unless it orthogonalises twice
+        (576, "balance"),  # a distorted cell has an equivalent radius far beyond the mesh
         (635, "balance"),  # thin cells under gravity leak by round-off
         (763, "rest"),  # a real gas's boundary law needs the exact pressure
     ],

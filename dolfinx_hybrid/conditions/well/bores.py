@@ -17,6 +17,7 @@ from dolfinx_hybrid.mesh.exchange import reduced
 from dolfinx_hybrid.mesh.geometry import nodes
 
 _NOTICEABLE_SKIN = 0.25  # about 3 % of a usual drawdown
+_FARTHEST = 100.0  # times the outline of a cell
 _PER_OCTAVE = 32
 _MOST_STRETCH = 1e7  # beyond this aspect ratio, a cell's matrix is singular in double precision
 _COLLAPSED = 2e-3  # an equivalent radius over the cell's outline, which is 0.1 on rectangles
@@ -122,7 +123,11 @@ class BoreReader:
         equivalent = calibration.radii(perforations, section.outline, bore)
         self._check_shape(calibration, equivalent <= bore)
         self._check_size(radius, skin, equivalent / section.semi_axes.mean(axis=1))
-        data = perforations.lengths, radius, skin, equivalent, calibration.widening
+        # Over a radius far beyond the cell, the round-off of the body force would swamp the drop.
+        # Only the linear part of G is left out there, and a skin stands for that.
+        nearer = np.minimum(equivalent, _FARTHEST * section.outline)
+        skin = skin + np.log(equivalent / nearer)
+        data = perforations.lengths, radius, skin, nearer, calibration.widening
         in_slab = contrast * calibration.slab_skin, calibration.slab_thickness
         section = anisotropy.Section._make(a[own] for a in section)
         return radial.rule(law, section, *(a[own] for a in (*data, *in_slab)))
