@@ -6,7 +6,9 @@ mass that is lost is held against the flow, and against the round-off at the sta
 which depends only on the data and on the last good state.
 """
 
-from typing import NamedTuple
+import itertools
+from collections.abc import Sequence
+from typing import NamedTuple, Self
 
 from mpi4py import MPI
 
@@ -31,25 +33,54 @@ _FLOW_GROWTH = 1e3  # a flow that has grown more than this in a solve is no scal
 _DRY = 1e-10  # the mobility at a sink, over the greatest on the facets of its cell
 
 
-class Reference(NamedTuple):
-    """The start of a solve, and its error."""
+class Start(NamedTuple):
+    """What is kept of the start of one run of Newton's method.
 
-    state: State
-    norm: ErrorNorm
+    Attributes:
+        size: The greatest size of a pressure on this rank.
+        flows, noises: For each piece, what flows or is out of balance there, and the round-off.
+    """
+
+    size: float
+    flows: np.ndarray
+    noises: np.ndarray
+
+    @classmethod
+    def of(cls, state: State, norm: ErrorNorm) -> Self:
+        """From the first point and its error. Not collective."""
+        return cls(np.abs(state.high).max(initial=0), norm.flows + norm.losses, norm.noises)
 
 
-def require_balance(system: System, start: Reference, end: Evaluation, rtol: float) -> None:
+def require_balance(
+    system: System, first: State, starts: Sequence[Start], end: Evaluation, rtol: float
+) -> None:
     """Refuse the end of a solve if any piece of the domain loses mass.
+
+    Args:
+        system: As solved.
+        first: The state from which the solve started.
+        starts: One for each set of controls. All but the first lie where a control changed, which
+            may be far from any solution, so they count only if their pressures are in range.
+        end: The last point.
+        rtol: Of the solve.
 
     Raises:
         ConvergenceError: One does.
     """
     losses = end.norm.losses
-    flows = np.minimum(end.norm.flows, _FLOW_GROWTH * (start.norm.flows + start.norm.losses))
-    excess = losses - max(10 * rtol, _MOST_LOST) * flows
-    is_lost = ~(excess <= _NOISE_GROWTH * start.norm.noises)
-    if is_lost.any() and _is_in_range(system, start.state, end.linearisation.state):
-        is_lost = ~(excess <= _NOISE_GROWTH_IN_RANGE * start.norm.noises)
+
+    def is_lost_beside(trusted: Sequence[Start], noise_growth: float) -> np.ndarray:
+        flows, noises = np.max([(start.flows, start.noises) for start in trusted], axis=0)
+        flows = np.minimum(end.norm.flows, _FLOW_GROWTH * flows)
+        return ~(losses <= max(10 * rtol, _MOST_LOST) * flows + noise_growth * noises)
+
+    if (is_lost := is_lost_beside(starts[:1], _NOISE_GROWTH)).any():
+        sizes = [start.size for start in (*starts, Start.of(end.linearisation.state, end.norm))]
+        *are_in_range, ends_in_range = _are_in_range(system, first, sizes)
+        trusted = [starts[0], *itertools.compress(starts, are_in_range)]
+        is_lost = is_lost_beside(
+            trusted, _NOISE_GROWTH_IN_RANGE if ends_in_range else _NOISE_GROWTH
+        )
     if is_lost.any():
         piece = int(np.argmax(is_lost))
         raise ConvergenceError(
@@ -60,12 +91,11 @@ def require_balance(system: System, start: Reference, end: Evaluation, rtol: flo
         )
 
 
-def _is_in_range(system: System, start: State, end: State) -> bool:
-    """Whether the pressures are of the size that the start, the data and the weight suggest."""
-    d, scales = system.discretisation, Scales(system.discretisation, system.data, start)
-    first, last = reduced(d.comm, [np.abs(x.high).max(initial=0) for x in (start, end)], MPI.MAX)
-    head = scales.body_force() * extent(d.grid).max()
-    return bool(last <= _RANGE * (first + head + scales.expected_speed_and_drop()[1]))
+def _are_in_range(system: System, first: State, local_sizes: list[float]) -> np.ndarray:
+    """Whether each size of pressure is one that the first state, the data or the weight suggest."""
+    d, scales = system.discretisation, Scales(system.discretisation, system.data, first)
+    sizes, head = reduced(d.comm, local_sizes, MPI.MAX), scales.body_force() * extent(d.grid).max()
+    return sizes <= _RANGE * (sizes[0] + head + scales.expected_speed_and_drop()[1])
 
 
 def require_supply(system: System, state: State, sources: np.ndarray) -> None:

@@ -14,7 +14,7 @@ from dolfinx_hybrid.condensation.system import System
 from dolfinx_hybrid.errors import ConvergenceError, on_all_ranks
 from dolfinx_hybrid.events import timed, warn
 from dolfinx_hybrid.mesh.exchange import anywhere
-from dolfinx_hybrid.solvers.acceptance import Reference, require_balance, require_supply
+from dolfinx_hybrid.solvers.acceptance import Start, require_balance, require_supply
 from dolfinx_hybrid.solvers.conservation import conserving
 from dolfinx_hybrid.solvers.continuation import lower_the_floor
 from dolfinx_hybrid.solvers.error_norm import ErrorNorm
@@ -131,7 +131,7 @@ class Solver:
             keeps_level=request.keeps_level,
         )
         active = ActiveSet(d, data, state.hints.controls, settings.rtol)
-        reference: Reference | None = None
+        first, starts = state, []
         for _ in range(_MAX_SWITCHES):
             with timed("Data"):
                 system, state = self._pose(active, state, is_cold, request.keeps_level)
@@ -139,10 +139,10 @@ class Solver:
                 system, reached, end, at_start = self._run(
                     replace(system, stiffening=stiffening), state, settings, active
                 )
-                # A later run starts where a control changed, which may be far from any solution.
-                reference = reference or Reference(state, at_start)
+                starts.append(Start.of(state, at_start))
                 if not active.update(reached):
-                    require_balance(system, reference, reached, self._promised(settings, reached))
+                    rtol = self._promised(settings, reached)
+                    require_balance(system, first, starts, reached, rtol)
                     break
             except ConvergenceError as error:
                 # A warm start is not checked for a level at which the mass can balance.

@@ -41,6 +41,7 @@ from dolfinx_hybrid.transient.switching import end_at_switch, passes_limit, swit
 _MOST_GROWTH, _MOST_CUT, _CUT_ON_FAILURE = 2.0, 0.1, 0.25
 _MAX_FAILURES = 10
 _CHEAP_FAILURES = 3  # after so many, shorter steps alone are not the remedy
+_MOST_FUTILE = 2  # slow solves that failed too. More would only delay the error.
 _JUMP = 4.0  # an error this many times too large, just after a stop, means that the data jumped
 _NEGLIGIBLE = 0.1  # of the error allowed
 _FORESEEN = 1e-3  # of the change that a coming pulse will make: the least scale of the error
@@ -91,7 +92,7 @@ class Controller:
         # Of several pieces, the ledger could not tell which has lost mass in a loose solve.
         self._is_exact = is_exact or equations.pieces.count > 1
         self._forcing: Forcing | None = None
-        self._least_change = 0.0
+        self._least_change, self._futile = 0.0, 0
 
     def advance(self, old: Snapshot, stop: float, follows_stop: bool) -> tuple[Snapshot, Attempt]:
         """One good step towards `stop`."""
@@ -103,7 +104,7 @@ class Controller:
         proposed = min(old.next_dt or first, self._max_dt)
         while True:
             end = self._end_of_step(old, forcing, max(proposed, 2 * shortest))
-            dt, persists = end - now, failures >= _CHEAP_FAILURES
+            dt, persists = end - now, failures >= _CHEAP_FAILURES and self._futile < _MOST_FUTILE
             try:
                 attempt = self._attempt(old, dt, persists, end)
                 attempt = end_at_switch(
@@ -111,6 +112,7 @@ class Controller:
                 )
             except (ConvergenceError, IllPosedError) as failure:
                 failures, proposed = failures + 1, _CUT_ON_FAILURE * dt
+                self._futile += persists
                 # A well that runs dry does so at a definite time, which ever shorter steps near.
                 is_dry = isinstance(failure, IllPosedError) and dt < 1e-3 * (now - self._start)
                 if is_dry or failures == _MAX_FAILURES or proposed < shortest:
