@@ -22,16 +22,14 @@ def pytest_addoption(parser):
 
 def pytest_collection_modifyitems(config, items):
     """Keep either the long tests or the others, and on several ranks only a part of them."""
-    kept = [
-        item
-        for cases in by_test(items)
-        for index, item in enumerate(cases)
-        if is_long(item, index) == config.getoption("--long")
-    ]
-    if MPI.COMM_WORLD.size > 1:
-        kept = for_several_ranks(kept, config.getoption("--all-cases"))
-    config.hook.pytest_deselected(items=list(set(items) - set(kept)))
-    items[:] = kept
+    kept = set()
+    for cases in by_test(items):
+        quick = [item for index, item in enumerate(cases) if not is_long(item, index)]
+        if MPI.COMM_WORLD.size > 1:
+            cases, quick = for_several_ranks(cases, quick, config.getoption("--all-cases"))
+        kept.update(set(cases) - set(quick) if config.getoption("--long") else quick)
+    config.hook.pytest_deselected(items=[item for item in items if item not in kept])
+    items[:] = [item for item in items if item in kept]
 
 
 def by_test(items):
@@ -49,13 +47,13 @@ def is_long(item, index):
     return "but_every" not in marker.kwargs or index % marker.kwargs["but_every"] > 0
 
 
-def for_several_ranks(items, keeps_all_cases):
-    """Drop the serial tests, and all but two cases of most of the others."""
-    kept = set()
-    for cases in by_test(item for item in items if not item.get_closest_marker("serial")):
-        keeps_all = keeps_all_cases or cases[0].path.parent.name in ("io", "condensation")
-        kept.update(cases if keeps_all else [cases[0], cases[-1]])
-    return [item for item in items if item in kept]
+def for_several_ranks(cases, quick, keeps_all_cases):
+    """Those of a test's cases that run at all, and those that `make test` runs, which is one."""
+    cases, quick = ([x for x in xs if not x.get_closest_marker("serial")] for xs in (cases, quick))
+    if keeps_all_cases or not cases:
+        return cases, quick
+    is_about_ranks = cases[0].path.parent.name in ("io", "condensation")
+    return cases if is_about_ranks else [cases[0], cases[-1]], quick[-1:]
 
 
 @pytest.fixture(autouse=True)

@@ -51,6 +51,7 @@ def test_each_cell_type(cell, law, shuffle):
     assert problem.solver.ksp.getType() == "cg"
 
 
+@pytest.mark.long(but_every=3)
 @pytest.mark.parametrize("cell", CELLS)
 def test_the_closed_form_of_darcys_law_with_a_weight(cell):
     """Cells on the left are sheared exactly, and those on the right are not affine."""

@@ -124,6 +124,7 @@ def test_the_multiplier_is_the_trace_of_a_linear_pressure(cell, degree):
     assert largest(multiplier.x.array - 1e3 - space.tabulate_dof_coordinates() @ [1, 2, 4]) < 1e-10
 
 
+@pytest.mark.long(but_every=2)
 @pytest.mark.parametrize(
     ("degree", "errors"), [(2, [1.0470e-2, 2.6598e-3]), (3, [5.1752e-4, 6.4975e-5])]
 )
@@ -216,6 +217,7 @@ def test_very_thin_cells():
     assert solution.outflow(bcs[1]) == pytest.approx(0.5e-4, rel=1e-6)
 
 
+@pytest.mark.long(but_every=2)
 @pytest.mark.parametrize("cell", ["triangle", "quadrilateral"])
 def test_iterations_are_those_of_degree_one(cell):
     for n in (16, 32):

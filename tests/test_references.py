@@ -82,6 +82,7 @@ def test_forchheimer_column(cell):
     assert solution.outflow(side(msh, 0, 1)) == pytest.approx(0.2369255814, rel=1e-8)
 
 
+@pytest.mark.long(but_every=3)
 @pytest.mark.parametrize(
     ("cell", "n"), [("triangle", 8), ("quadrilateral", 8), ("tetrahedron", 4), ("hexahedron", 4)]
 )
@@ -98,6 +99,7 @@ def test_first_order_convergence(cell, n):
     assert np.log2(np.divide(*errors)) == pytest.approx([1, 1], abs=0.1)
 
 
+@pytest.mark.long(but_every=2)
 @pytest.mark.parametrize("cell", ["triangle", "quadrilateral"])
 def test_a_folded_sheet_flows_like_a_flat_one(cell):
     def fold(x):

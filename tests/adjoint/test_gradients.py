@@ -98,6 +98,7 @@ def everything(msh, **options):
     return problem, functional, [k, stored, source, head, inflow, beta, force, leak, rate, lift]
 
 
+@pytest.mark.long(but_every=4)
 @pytest.mark.parametrize(
     ("cell", "options"),
     [
@@ -114,6 +115,7 @@ def test_each_kind_of_control(cell, options):
     check_problem(problem, lambda _: functional, controls)
 
 
+@pytest.mark.long(but_every=2)
 @pytest.mark.parametrize("degree", [1, 2])
 def test_a_form_in_all_unknowns_and_in_the_controls(degree):
     msh = rebuilt("triangle", 3, warp, shuffle=2)
@@ -126,6 +128,7 @@ def test_a_form_in_all_unknowns_and_in_the_controls(degree):
     check_problem(problem, lambda s: [form(s), gauges], [k, force, leak])
 
 
+@pytest.mark.long
 def test_controls_in_other_spaces():
     msh = rebuilt("triangle", 3, warp, shuffle=3)
     smooth = field(msh, ("P", 3), bumps)
@@ -179,6 +182,7 @@ def test_a_law_that_has_no_slope_where_the_fluid_rests():
     check_problem(problem, lambda _: lambda s: s.outflow(bcs[1]), [weight, power])
 
 
+@pytest.mark.long(but_every=2)
 @pytest.mark.parametrize(("depends_on_p", "degree"), [(False, 1), (True, 2)])
 def test_floating_pieces_beside_a_fixed_one(depends_on_p, degree):
     x = np.array([(i, j) for i in (0, 0.4, 1) for j in (0, 0.6, 1)])

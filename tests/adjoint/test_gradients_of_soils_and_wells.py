@@ -10,6 +10,7 @@ from gradient_checks import RTOL, bumps, check_problem, constants, field
 import dolfinx_hybrid as dh
 
 
+@pytest.mark.long(but_every=2)
 @pytest.mark.parametrize("cell", ["triangle", "hexahedron"])
 def test_a_soil_under_gravity(cell):
     """Its cells are coarse, so that the mobility is partly taken upwind."""
@@ -36,6 +37,7 @@ def test_a_soil_under_gravity(cell):
     check_problem(problem, lambda _: functional, [conductivity, alpha, n, layering, down, rain])
 
 
+@pytest.mark.long(but_every=2)
 @pytest.mark.parametrize("elimination", ["auto", "flux"])
 def test_wells_in_a_plane_of_which_two_share_a_cell(elimination):
     msh = rebuilt("triangle", 4, lambda x: 100 * warp(x))

@@ -84,6 +84,7 @@ def aquifer(degree=1, **options):
     return flow, [k, stored, start, rate, recharge, limit], run
 
 
+@pytest.mark.long(but_every=2)
 @pytest.mark.parametrize("degree", [1, 2])
 def test_each_kind_of_control_through_steps_of_each_kind(degree):
     flow, controls, run = aquifer(degree, preconditioner="gamg" if degree == 1 else "auto")
@@ -133,6 +134,7 @@ def test_the_schedule_keeps_to_its_room(count, room):
     assert len(solved) <= (0 if count <= room else count if count <= room**2 / 8 else count**2)
 
 
+@pytest.mark.long(but_every=2)
 @pytest.mark.parametrize("is_real", [False, True])
 def test_a_gas_well_test_in_si_units(is_real):
     msh = mesh.create_rectangle(COMM, [(0, 0), (300, 200)], (3, 2), mesh.CellType.quadrilateral)

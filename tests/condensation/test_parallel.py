@@ -20,6 +20,7 @@ def summary(msh, **options):
     return [*moments, solution.outflow(side(msh, 0, 1)), solution.mean_pressure(top)]
 
 
+@pytest.mark.long(but_every=5)
 @pytest.mark.parametrize("ghost_mode", [mesh.GhostMode.none, mesh.GhostMode.shared_facet])
 @pytest.mark.parametrize("cell", CELLS)
 def test_same_answer_on_one_two_and_all_ranks(cell, ghost_mode):
@@ -32,6 +33,7 @@ def test_same_answer_on_one_two_and_all_ranks(cell, ghost_mode):
     pairs.Free()
 
 
+@pytest.mark.long(but_every=7)
 @pytest.mark.parametrize("elimination", ["flux", "coupled"])
 @pytest.mark.parametrize("preconditioner", ["auto", "gamg", "direct"])
 @pytest.mark.parametrize("cell", CELLS[:2])

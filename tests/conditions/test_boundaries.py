@@ -116,6 +116,7 @@ def test_loose_linear_solves_neither_leak_nor_move_prescribed_values(ksp_rtol):
     assert largest((solution.multiplier.x.array - (x < 0.5))[abs(x - 0.5) > 0.499]) == 0
 
 
+@pytest.mark.long(but_every=13)
 @pytest.mark.parametrize("preconditioner", ["auto", "gamg", "direct"])
 @pytest.mark.parametrize("R", [None, "zero"])
 @pytest.mark.parametrize("cell", CELLS)

@@ -13,6 +13,7 @@ import dolfinx_hybrid as dh
 FLOW = dh.laws.forchheimer(2.0, 3.0)  # a drop of 5 drives a flux of 1
 
 
+@pytest.mark.long(but_every=5)
 @pytest.mark.parametrize(
     ("cell", "options"),
     [

@@ -42,6 +42,7 @@ def test_a_column_that_ends_in_a_law(cell, name):
         assert solution.newton_iterations <= 12
 
 
+@pytest.mark.long(but_every=2)
 @pytest.mark.parametrize(("cell", "degree"), [("triangle", 2), ("quadrilateral", 3)])
 def test_a_quadratic_pressure_is_exact_at_a_higher_degree(cell, degree):
     """With the head in a bore, and around an axis."""

@@ -31,6 +31,7 @@ def test_inertial_flow_on_unstructured_triangles(n, seed, at):
     assert abs(drawdown_error(delaunay((100, 100), (n, n), seed), at, 0.1, 50)) < 0.02
 
 
+@pytest.mark.long(but_every=2)
 @pytest.mark.parametrize("cell", ["hexahedron", "tetrahedron"])
 def test_inertial_flow_to_a_vertical_well(cell):
     sides = (100, 100, 10)
@@ -43,6 +44,7 @@ def test_a_cell_barely_wider_than_the_bore():
     assert abs(drawdown_error(box("quadrilateral", (15, 15), (15, 15)), (0, 0), 0.3, 7.5)) < 0.005
 
 
+@pytest.mark.long(but_every=5)
 @pytest.mark.parametrize("cell", ["hexahedron", "tetrahedron"])
 @pytest.mark.parametrize("direction", [(1, 0.4, 0.7), (1, 1, 1), (1, 0, 0)])
 def test_a_slanted_or_horizontal_well_in_an_anisotropic_medium(cell, direction):
@@ -108,6 +110,7 @@ def test_skin_adds_to_the_linear_drop_alone():
     assert plain - problem.solve().well_pressure(well) == pytest.approx(narrower, 1e-4)
 
 
+@pytest.mark.long(but_every=2)
 @pytest.mark.parametrize("exponent", [1.7, 3.5])
 def test_a_power_law(exponent):
     msh, m = box("quadrilateral", (100, 100), (11, 11)), exponent - 1

@@ -19,6 +19,7 @@ def mean_height(solution, well):
     return lengths @ points[:, 2] / lengths.sum()
 
 
+@pytest.mark.long(but_every=2)
 @pytest.mark.parametrize("cell", ["hexahedron", "tetrahedron"])
 def test_a_shut_well_in_water_at_rest_moves_nothing(cell):
     sides = (100, 100, 100)
@@ -61,6 +62,7 @@ def crossing_wells(**options):
     return dh.HybridProblem(msh, G, lambda p: 1e-6 * p, bcs=bcs, rtol=1e-10, **options), wells
 
 
+@pytest.mark.long(but_every=2)
 @pytest.mark.parametrize("elimination", ["coupled", "flux"])
 def test_the_jacobian_is_exact(elimination):
     problem, _ = crossing_wells(elimination=elimination)

@@ -4,6 +4,7 @@ from demo_runs import run_demo
 pytestmark = pytest.mark.serial
 
 
+@pytest.mark.long
 def test_the_fit_nears_the_gauges_and_the_true_field(tmp_path):
     arguments = ["--cells", 12, "--iterations", 8, "--noise", 300]
     figures = run_demo("fit_permeability", *arguments, cwd=tmp_path, ranks=2).figures

@@ -5,6 +5,7 @@ from demo_runs import run_demo
 pytestmark = pytest.mark.serial
 
 
+@pytest.mark.long
 def test_the_wells_deplete_the_reservoir_down_to_their_limit(tmp_path):
     properties = pytest.importorskip("CoolProp.CoolProp")
     arguments = ["--cells", 4, "--layers", 2, "--rate", 0.1, "--tolerance", 0.03]

@@ -5,6 +5,7 @@ from demo_runs import run_demo
 pytestmark = pytest.mark.serial
 
 
+@pytest.mark.long
 def test_radial_solution(tmp_path):
     figures = run_demo("p_laplace", "--cells", 32, cwd=tmp_path, ranks=2).figures
     # p = r^2 and u = -4 r (x, y), so each side takes in the integral of 4 sqrt(1 + t^2).

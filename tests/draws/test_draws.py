@@ -8,7 +8,7 @@ from run_draws import Outcome, judge
 pytestmark = pytest.mark.small_default
 
 
-@pytest.mark.long(but_every=4)
+@pytest.mark.long(but_every=6)
 @pytest.mark.parametrize("seed", range(48))
 def test_a_drawn_case_is_right_or_refused_by_name(seed):
     case = draw(seed)
@@ -16,7 +16,7 @@ def test_a_drawn_case_is_right_or_refused_by_name(seed):
     assert worst.outcome <= Outcome.REFUSED, f"{worst}\n{case}"
 
 
-@pytest.mark.long(but_every=2)
+@pytest.mark.long(but_every=4)
 @pytest.mark.parametrize(
     ("seed", "check"),
     [

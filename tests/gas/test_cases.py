@@ -47,6 +47,7 @@ def march(flow, t_end, steps):
     return flow
 
 
+@pytest.mark.long(but_every=3)
 @pytest.mark.parametrize("cell", CELLS[1:])
 def test_kidder_flux(cell):
     assert abs(kidder_error(march(kidder(strip(cell, 100)), KIDDER_END, 50), 100)) < 0.01
@@ -180,6 +181,7 @@ def test_steady_radial_well(cell, control):
         assert flow.well_pressure(bore) == flow.well_pressure(well)
 
 
+@pytest.mark.long(but_every=3)
 @pytest.mark.parametrize("cell", CELLS)
 def test_tensor_permeability_carries_a_uniform_flux(cell):
     msh = rebuilt(cell, 3, shuffle=1)
@@ -214,6 +216,7 @@ def test_gravity_gives_the_barometric_formula(is_sealed):
     assert largest(flow.pressure.x.array / (foot * np.exp(-rise * height / 3000)) - 1) < 2e-5
 
 
+@pytest.mark.long(but_every=3)
 @pytest.mark.parametrize("cell", CELLS)
 def test_sealed_gas_settles_with_its_mass(cell):
     msh = rebuilt(cell, 3, warp, degree=2)

@@ -43,6 +43,7 @@ def create(msh, **changes):
     )
 
 
+@pytest.mark.long(but_every=9)
 @pytest.mark.parametrize(("name", "value"), BAD)
 def test_a_bad_number_or_one_bad_cell_is_named(msh, name, value):
     with pytest.raises(ValueError, match=name):

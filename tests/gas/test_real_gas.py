@@ -180,6 +180,7 @@ def test_bad_gases(coolprop, monkeypatch):
         RealGas("Methane", 300)
 
 
+@pytest.mark.long(but_every=3)
 @pytest.mark.serial
 @pytest.mark.parametrize(
     ("fluid", "temperature"),

@@ -73,6 +73,7 @@ def test_no_compiler_then_a_failing_one_then_a_good_one(shared_path):
     assert solve(shared_path) == 1
 
 
+@pytest.mark.long(but_every=2)
 @pytest.mark.serial
 @pytest.mark.parametrize("victim", ["library.c", "libffcx"])
 def test_a_kill_during_a_build_blocks_nothing(tmp_path, victim):
@@ -97,6 +98,7 @@ def test_eight_processes_race_for_a_cold_cache(tmp_path):
     assert len(list(tmp_path.glob("dolfinx-hybrid/*"))) == 3
 
 
+@pytest.mark.long
 @pytest.mark.serial
 def test_damaged_and_read_only_entries(tmp_path):
     launch.run("-c", SCRIPT, tmp_path)
@@ -143,6 +145,7 @@ def exercise_kernels():
     print("clean")
 
 
+@pytest.mark.long
 @pytest.mark.serial
 def test_kernels_are_clean_under_sanitizers():
     compiler = shlex.split(os.environ.get("CC") or "cc")

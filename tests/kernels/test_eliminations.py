@@ -57,6 +57,7 @@ def test_jacobian_agrees_with_finite_differences(cell, elimination):
     assert jacobian_error(nonlinear_problem(rebuilt(cell, 3, warp), elimination)) < 1e-6
 
 
+@pytest.mark.long(but_every=3)
 @pytest.mark.parametrize("elimination", ELIMINATIONS)
 def test_unsymmetric_jacobian_agrees_with_finite_differences(elimination):
     def G(u, p):
@@ -65,6 +66,7 @@ def test_unsymmetric_jacobian_agrees_with_finite_differences(elimination):
     assert jacobian_error(nonlinear_problem(unit_mesh(), elimination, G)) < 1e-6
 
 
+@pytest.mark.long(but_every=9)
 @pytest.mark.parametrize("elimination", ["auto", "nested", "coupled"])
 @pytest.mark.parametrize("law", GAS_LAWS)
 def test_gas_law_at_and_through_zero(law, elimination):
@@ -83,6 +85,7 @@ def test_gas_law_at_and_through_zero(law, elimination):
     assert errors[1] < 0.55 * errors[0] < 0.1
 
 
+@pytest.mark.long(but_every=5)
 @pytest.mark.parametrize("beta", [0, 2])
 @pytest.mark.parametrize("cell", CELLS)
 def test_thin_cells_balance_their_mass_to_round_off(cell, beta):
@@ -96,6 +99,7 @@ def test_thin_cells_balance_their_mass_to_round_off(cell, beta):
     assert solution.mass_defect() < 2e-15 * facet_flux
 
 
+@pytest.mark.long(but_every=11)
 @pytest.mark.parametrize("elimination", ["auto", *ELIMINATIONS])
 @pytest.mark.parametrize("law", GAS_LAWS)
 def test_vacuum_stays_vacuum(law, elimination):

@@ -107,6 +107,7 @@ CASES = [
 ]
 
 
+@pytest.mark.long(but_every=4)
 @pytest.mark.parametrize("case", CASES, ids=str)
 def test_cells_are_solved_and_condensed(case):
     cells, found = separate_cells(*case), []

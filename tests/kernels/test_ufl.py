@@ -95,6 +95,7 @@ def test_one_law_on_two_meshes():
         assert problem.solve().outflow(side(problem.mesh, 0, 1)) == pytest.approx(1)
 
 
+@pytest.mark.long
 @for_all(
     12,
     cell=st.sampled_from(CELLS),

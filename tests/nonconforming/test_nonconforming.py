@@ -51,6 +51,7 @@ def difference(a, b):
     return largest(a.x.array - b.x.array) / largest(b.x.array)
 
 
+@pytest.mark.long(but_every=2)
 @pytest.mark.parametrize("cell", ["triangle", "tetrahedron"])
 def test_the_flux_is_the_projection_of_the_gradient(cell):
     case = case_of(cell)
@@ -97,6 +98,7 @@ def test_the_nonconforming_solution_is_the_hybrid_one(cell, monkeypatch):
     assert largest(means - mu.x.array[mu.function_space.dofmap.list[cells, 0]]) < 1e-11
 
 
+@pytest.mark.long(but_every=2)
 @pytest.mark.parametrize("exponent", [1.5, 3.0])
 def test_power_laws(exponent):
     msh = unit_mesh("triangle", 6)
@@ -145,6 +147,7 @@ def test_rest_under_gravity():
     assert difference(solution.psi, exact) < 1e-12
 
 
+@pytest.mark.long(but_every=3)
 @pytest.mark.parametrize("cell", CELLS)
 def test_the_projector_meets_its_definition(cell):
     msh = rebuilt(cell, 2, warp, shuffle=2)

@@ -101,6 +101,7 @@ def test_psi_is_crouzeix_raviart_plus_bubble(cell):
     assert largest(sample(psi, points) - sample(copy, points)) < 1e-12
 
 
+@pytest.mark.long(but_every=3)
 @pytest.mark.parametrize("cell", CELLS)
 def test_psi_is_of_second_order(cell):
     errors = []
@@ -127,6 +128,7 @@ def bent(cell, consistent):
     return from_arrays(cell, cells, np.column_stack([x, y, 0.3 * np.sin(2 * x + y * y)]))
 
 
+@pytest.mark.long(but_every=2)
 @pytest.mark.parametrize("cell", CELLS[:2])
 def test_surfaces(cell):
     solution = solve(bent(cell, consistent=True))

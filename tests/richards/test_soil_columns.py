@@ -16,6 +16,7 @@ soils = SimpleNamespace(**runpy.run_path(str(ROOT / "benchmarks" / "soils.py")))
 Column, TEXTURES = soils.Column, soils.TEXTURES
 
 
+@pytest.mark.long(but_every=2)
 @pytest.mark.serial
 @pytest.mark.parametrize("cell", ["triangle", "hexahedron"])
 def test_celia(cell):
@@ -41,6 +42,7 @@ def test_tracy_converges_to_the_closed_form():
     assert (fine < 0.05 * abs(exact)).all()
 
 
+@pytest.mark.long(but_every=4)
 @pytest.mark.parametrize("preconditioner", ["auto", "gamg", "vertex", "cell", "direct"])
 def test_the_dam_from_a_cold_start(preconditioner):
     cell = "quadrilateral" if preconditioner == "cell" else "triangle"

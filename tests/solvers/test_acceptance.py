@@ -75,6 +75,7 @@ def soil_column(**forcing):
     return dh.Transient(msh, G, LOAM.water_content, **options, **forcing)
 
 
+@pytest.mark.long(but_every=3)
 @pytest.mark.parametrize("kind", ["SeepageBC", "FluxBC", "RateBC"])
 def test_evaporation_stops_where_the_soil_is_dry_and_rain_then_enters(kind):
     demand = []

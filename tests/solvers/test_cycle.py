@@ -42,6 +42,7 @@ def test_a_large_system_takes_the_cycle_unless_petscs_is_tuned(tmp_path):
     assert COMM.rank or "type: gamg" in (tmp_path / "view").read_text()
 
 
+@pytest.mark.long(but_every=5)
 @pytest.mark.parametrize("rough", [0, 4])
 @pytest.mark.parametrize("cell", CELLS)
 def test_it_is_symmetric_and_converges_fast(small_is_large, cell, rough):

@@ -74,6 +74,7 @@ def test_zero_data_and_unchanged_data_take_no_step():
             assert (largest(solution.u.x.array) > 0) == (drop.value > 0)
 
 
+@pytest.mark.long(but_every=5)
 @pytest.mark.parametrize("enclosed", [False, True])
 @pytest.mark.parametrize("cell", CELLS)
 def test_hydrostatic_equilibrium(cell, enclosed):
@@ -92,6 +93,7 @@ def test_hydrostatic_equilibrium(cell, enclosed):
     assert problem.solve().newton_iterations == 0
 
 
+@pytest.mark.long(but_every=3)
 @pytest.mark.parametrize("exponent", [1.5, 3, 6, None])
 def test_dead_end_pockets_beside_a_fast_channel(exponent):
     full = unit_mesh("quadrilateral", 16)
@@ -154,6 +156,7 @@ KINKED = {
 }
 
 
+@pytest.mark.long(but_every=4)
 @pytest.mark.parametrize("name", KINKED)
 def test_laws_with_a_kink(name):
     """A body force makes u = x the solution, which RT0 holds, with speeds on both sides of 1."""
@@ -173,6 +176,7 @@ STORAGES = {
 }
 
 
+@pytest.mark.long(but_every=3)
 @pytest.mark.parametrize("name", STORAGES)
 def test_storage_laws_against_the_ode(name):
     R, numeric = STORAGES[name]
@@ -189,6 +193,7 @@ def test_storage_laws_against_the_ode(name):
     assert solution.outflow(side(msh, 0, 1)) == pytest.approx(ode.y[0, -1], rel=2e-3)
 
 
+@pytest.mark.long(but_every=5)
 @pytest.mark.parametrize("f", [8.0, 1e12])
 @pytest.mark.parametrize("name", STORAGES)
 def test_a_sealed_vessel_finds_its_level(name, f):
@@ -198,6 +203,7 @@ def test_a_sealed_vessel_finds_its_level(name, f):
     assert largest(numeric(solution.p.x.array) / f - 1) < 1e-12
 
 
+@pytest.mark.long(but_every=3)
 @pytest.mark.parametrize(
     ("alpha", "bottom", "top"), [(1, 0, -2), (5, 0, -3), (2, -6, 0), (8, -1, 0)]
 )
@@ -221,6 +227,7 @@ def test_a_floating_level_that_the_law_feels():
     assert solution.mean_pressure(side(msh, 0, 0)) == pytest.approx(inlet, rel=1e-5)
 
 
+@pytest.mark.long(but_every=5)
 @pytest.mark.parametrize("beta", [0, 1e3])
 @pytest.mark.parametrize("cell", CELLS)
 def test_contrast_1e10(cell, beta):
@@ -250,6 +257,7 @@ def test_pressure_is_right_in_cells_that_barely_conduct():
     assert largest(solution.p.x.array - cellwise(msh, lambda x: 1 - x[0]).x.array) < 1e-7
 
 
+@pytest.mark.long(but_every=3)
 @pytest.mark.parametrize("cell", CELLS)
 def test_rotated_anisotropy_1e6(cell):
     msh = unit_mesh(cell, 24 if cell in CELLS[:2] else 6)
@@ -282,6 +290,7 @@ def test_strongly_distorted_cells(cell):
     assert norm(msh, solution.u - u) < 1e-7 * norm(msh, u)
 
 
+@pytest.mark.long
 def test_a_warm_start_far_from_the_answer():
     msh = unit_mesh("triangle", 16)
     drop = fem.Constant(msh, 1.0)

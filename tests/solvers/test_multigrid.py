@@ -77,6 +77,7 @@ def test_iterations_hardly_grow_with_the_level(elimination, options):
     assert counts[-1] <= 12
 
 
+@pytest.mark.long(but_every=5)
 @pytest.mark.parametrize("elimination", [*ELIMINATIONS, "nested"])
 @pytest.mark.parametrize("cell", SIMPLICES)
 def test_each_cell_and_elimination(cell, elimination):

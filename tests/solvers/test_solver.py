@@ -177,6 +177,7 @@ def test_progress_is_logged_on_rank_zero(caplog):
     assert (f"Newton step {steps}: error" in caplog.text) == (COMM.rank == 0)
 
 
+@pytest.mark.long(but_every=3)
 @pytest.mark.parametrize(
     "G", [dh.laws.forchheimer(1, 1e4), dh.laws.power_law(1.3), dh.laws.power_law(5)]
 )

@@ -73,6 +73,7 @@ def barometric(kind, z):
     return METHANE, 300e5 * ufl.exp(-GAMMA * 9.81 * z)
 
 
+@pytest.mark.long(but_every=3)
 @pytest.mark.parametrize("kind", ["ideal", "geothermal", "real"])
 def test_gas_at_rest_beside_a_shut_well_stays_so(kind):
     msh = mesh.create_rectangle(COMM, [(0, -100), (500, 0)], (8, 10), mesh.CellType.quadrilateral)

@@ -38,6 +38,7 @@ def aquifer(msh, t, f=None, bcs=(), initial_pressure=0):
     return dh.Transient(msh, G, storage, f, initial_pressure=initial_pressure, bcs=bcs, time=t)
 
 
+@pytest.mark.long(but_every=2)
 @pytest.mark.parametrize("name", SIGNALS)
 def test_a_source_brings_its_integral(name):
     msh, (signal, total) = strip(count=4), SIGNALS[name]
@@ -47,6 +48,7 @@ def test_a_source_brings_its_integral(name):
     assert flow.mass() == pytest.approx(1000 * total, rel=5e-3)
 
 
+@pytest.mark.long(but_every=3)
 @pytest.mark.parametrize("kind", ["FluxBC", "RateBC", "SeepageBC", "Well", "RobinBC"])
 def test_a_condition_brings_its_integral_and_steps_land_on_the_rows(kind):
     msh = strip(count=4, height=250)
@@ -65,6 +67,7 @@ def test_a_condition_brings_its_integral_and_steps_land_on_the_rows(kind):
     assert np.abs(days[:, None] - [40, 41, 42, 43, 96, 97, 98]).min(axis=0).max() < 1e-9
 
 
+@pytest.mark.long(but_every=2)
 @pytest.mark.serial
 @pytest.mark.parametrize("is_rectified", [False, True])
 def test_a_daily_cycle_with_daily_stops(is_rectified):

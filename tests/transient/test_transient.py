@@ -61,6 +61,7 @@ def test_the_tolerance_is_the_error_of_a_step(tolerance):
     assert 0.1 * tolerance < max(errors) / 2 < tolerance  # the range is 2
 
 
+@pytest.mark.long(but_every=2)
 @pytest.mark.parametrize("degree", [2, 3])
 def test_higher_degree_with_a_restart(degree, shared_path):
     msh = rebuilt("triangle", 4, shuffle=1)
@@ -93,6 +94,7 @@ def test_stiff_modes_do_not_shorten_the_steps():
     assert counts[1] <= counts[0] < 100
 
 
+@pytest.mark.long(but_every=5)
 @pytest.mark.parametrize("is_announced", [True, False])
 @pytest.mark.parametrize("jump", [0.31, 0.5, 0.77])
 def test_a_jump_in_the_source(jump, is_announced):
