@@ -120,7 +120,7 @@ class Controller:
                         f"{failure} Steps as short as {dt:.3g} fail too; the flow stays at "
                         f"t = {now:.6g}."
                     ) from None
-                self._log(dt, now, "failed")
+                self._log(dt, now, f"failed. {failure}")
                 continue
             dt, scale = attempt.dt, after_step(self._equations, old.scale, attempt)
             error = self._error(old, attempt, scale)
