@@ -10,6 +10,8 @@ round-off then stays in the law of the flow, where it is harmless.
 
 from dataclasses import replace
 
+from mpi4py import MPI
+
 import numpy as np
 
 from dolfinx_hybrid.condensation.numbering import Numbering
@@ -54,7 +56,7 @@ def conserving(system: System, at: Linearisation, newton: Newton) -> tuple[State
 
     responses = inverse @ by_multipliers  # of each cell's unknowns to a fall of its multipliers
     fall = _solve(system, at, responses[:, :count].copy(), jumps, newton)
-    if relative_size(system, state, fall) > _MOST_SHIFT:
+    if relative_size(system, state, _where_it_conducts(system, state, fall)) > _MOST_SHIFT:
         raise ConvergenceError(
             "Round-off in the most permeable or the thinnest cells outweighs the flow, so double "
             "precision cannot balance the mass. Lower the greatest permeability, or use cells that "
@@ -64,6 +66,21 @@ def conserving(system: System, at: Linearisation, newton: Newton) -> tuple[State
     state = replace(state, low=state.low - fall, cells=state.cells + moves[d.grid.cells].T)
     sinks = at.sinks._replace(rates=at.sinks.rates + gains)
     return state.normalised(), at._replace(sums=np.zeros_like(at.sums), sinks=sinks)
+
+
+def _where_it_conducts(system: System, state: State, fall: np.ndarray) -> np.ndarray:
+    """The fall of the pressures, each weighted by its mobility over the greatest. Collective.
+
+    In dry soil even a large change of pressure moves next to no fluid, so it does no harm.
+    """
+    d = system.discretisation
+    if not d.law.has_mobility:
+        return fall
+    cells = np.arange(d.grid.num_cells)
+    slots = d.numbering.cell_slots[cells].T
+    values = d.law.mobility(state.high[slots][:, None], system.data.parameters_in(cells))
+    mobility = values.mean(axis=1)
+    return fall[slots] * mobility / d.comm.allreduce(mobility.max(initial=0), MPI.MAX)
 
 
 def _missing_rates(numbering: Numbering, at: Linearisation) -> np.ndarray:

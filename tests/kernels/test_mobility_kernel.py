@@ -41,7 +41,14 @@ def distorted_cells(cell):
         n * padded[:, None] + np.arange(n, dtype="i") for n in (len(corners), tables.num_facets)
     )
     source = rng.normal(size=(1, COUNT))[:, padded]
-    cells = Cells(COUNT, x.reshape(-1, 3), nodes, slots, evaluate(law.parameters, {law.mobility_floor: 0.0}), source)
+    cells = Cells(
+        COUNT,
+        x.reshape(-1, 3),
+        nodes,
+        slots,
+        evaluate(law.parameters, {law.mobility_floor: 0.0}),
+        source,
+    )
     multipliers = 0.4 * rng.normal(size=(COUNT, tables.num_facets))
     multipliers[0] = 0.1  # where the secant in the Peclet number is 0 / 0
     return kernel, cells, multipliers

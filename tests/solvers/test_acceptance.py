@@ -97,7 +97,6 @@ def test_evaporation_stops_where_the_soil_is_dry_and_rain_then_enters(kind):
 
 
 @pytest.mark.serial
-@pytest.mark.long
 def test_roots_stop_when_their_zone_is_dry():
     flow = soil_column(f=lambda msh: cellwise(msh, lambda x: -0.005 / 0.3 * (x[1] > 0.7)))
     with pytest.raises(dh.IllPosedError, match="The sink f has run dry"):
