@@ -21,6 +21,10 @@ unexport PYTHONPATH
 export OMPI_ALLOW_RUN_AS_ROOT := 1
 export OMPI_ALLOW_RUN_AS_ROOT_CONFIRM := 1
 export PRTE_MCA_rmaps_default_mapping_policy := :oversubscribe
+# All targets run on one machine. Open MPI would try the network too, and print each failure.
+export OMPI_MCA_pml ?= ob1
+export OMPI_MCA_btl ?= self,sm
+export OMPI_MCA_osc ?= ^ucx
 
 .PHONY: help setup demo test lint test-serial test-parallel test-long draws bench
 .NOTPARALLEL:
@@ -50,6 +54,7 @@ TESTS := test-serial test-parallel test-long draws
 # The tests run more ranks than a small machine has cores, so let a rank that waits sleep.
 $(TESTS): export MPIR_CVAR_CH4_PROGRESS_THROTTLE := 1
 $(TESTS): export MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT := 50
+$(TESTS): export OMPI_MCA_mpi_yield_when_idle := 1
 
 # They also start Python many times, so let it keep its bytecode.
 $(TESTS): export PYTHONDONTWRITEBYTECODE :=
