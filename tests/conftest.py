@@ -1,3 +1,4 @@
+import collections
 import os
 import shutil
 import tempfile
@@ -22,11 +23,14 @@ def pytest_addoption(parser):
 
 def pytest_collection_modifyitems(config, items):
     """Keep either the long tests or the others, and on several ranks only a part of them."""
-    kept = set()
+    kept, seen = set(), collections.Counter()
     for cases in by_test(items):
         quick = [item for index, item in enumerate(cases) if not is_long(item, index)]
         if MPI.COMM_WORLD.size > 1:
-            cases, quick = for_several_ranks(cases, quick, config.getoption("--all-cases"))
+            cases, quick = ([x for x in xs if not is_serial(x)] for xs in (cases, quick))
+            if cases and not config.getoption("--all-cases"):
+                seen[cases[0].path] += bool(quick)
+                cases, quick = for_several_ranks(cases, quick, seen[cases[0].path])
         kept.update(set(cases) - set(quick) if config.getoption("--long") else quick)
     config.hook.pytest_deselected(items=[item for item in items if item not in kept])
     items[:] = [item for item in items if item in kept]
@@ -47,13 +51,19 @@ def is_long(item, index):
     return "but_every" not in marker.kwargs or index % marker.kwargs["but_every"] > 0
 
 
-def for_several_ranks(cases, quick, keeps_all_cases):
-    """Those of a test's cases that run at all, and those that `make test` runs, which is one."""
-    cases, quick = ([x for x in xs if not x.get_closest_marker("serial")] for xs in (cases, quick))
-    if keeps_all_cases or not cases:
-        return cases, quick
-    is_about_ranks = cases[0].path.parent.name in ("io", "condensation")
-    return cases if is_about_ranks else [cases[0], cases[-1]], quick[-1:]
+def is_serial(item):
+    return item.get_closest_marker("serial") is not None
+
+
+def for_several_ranks(cases, quick, number_in_file):
+    """Those of a test's cases that run at all, and those that `make test` runs.
+
+    That is one case of each test in the folders that are about ranks, and of every second test
+    elsewhere. Three ranks on two cores are slow, so the rest is left to `make test-long`.
+    """
+    if cases[0].path.parent.name in ("io", "condensation"):
+        return cases, quick[-1:]
+    return [cases[0], cases[-1]], quick[-1:] if number_in_file % 2 else []
 
 
 @pytest.fixture(autouse=True)
