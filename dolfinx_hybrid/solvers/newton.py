@@ -128,7 +128,10 @@ class Newton:
             has_converged = not self._was_stopped
             solve = Solve.EXACT if has_converged else None
             return Outcome(iterates.evaluate(self._x.array_r, solve), has_converged, self._at_start)
-        except ConvergenceError:
+        except ConvergenceError as error:
+            # A factorisation that has met a singular matrix would spoil the next solve too.
+            if self._comm.allreduce(snes.ksp.pc.getFailedReason() != 0):
+                self._linear.recover(error)
             raise
         except BaseException as error:
             self._linear.recover(_first_cause(error))
