@@ -26,6 +26,7 @@ from dolfinx_hybrid.condensation.system import Linearisation, System
 from dolfinx_hybrid.errors import ConvergenceError, petsc_message
 from dolfinx_hybrid.events import log, timed
 from dolfinx_hybrid.kernels.kernel import Solve
+from dolfinx_hybrid.mesh.exchange import anywhere
 from dolfinx_hybrid.solvers.callbacks import weakly
 from dolfinx_hybrid.solvers.error_norm import ErrorNorm
 from dolfinx_hybrid.solvers.first_step import FirstStep
@@ -130,7 +131,7 @@ class Newton:
             return Outcome(iterates.evaluate(self._x.array_r, solve), has_converged, self._at_start)
         except ConvergenceError as error:
             # A factorisation that has met a singular matrix would spoil the next solve too.
-            if self._comm.allreduce(snes.ksp.pc.getFailedReason() != 0):
+            if anywhere(self._comm, snes.ksp.pc.getFailedReason() != 0):
                 self._linear.recover(error)
             raise
         except BaseException as error:
