@@ -101,7 +101,7 @@ class LocalSolver:
         return Local(solved, sinks, passed, sinks * self._by_well)
 
     def _of_perforations(self, by_cells: np.ndarray, by_sinks: np.ndarray) -> np.ndarray:
-        """Those of one cell are coupled by the slope of its pressure by its source."""
+        """A cell's perforations are coupled, because its pressure depends on its source."""
         links = self._system.discretisation.numbering.link_cells
         if not len(links):
             return np.zeros(0)

@@ -117,7 +117,7 @@ class Condensed:
         return sums
 
     def _right_side(self, seed: Seed) -> tuple[np.ndarray, np.ndarray]:
-        """That of each owned unknown, and the cells' shares of it."""
+        """The right-hand side for each owned unknown, and the cells' shares of it."""
         local = self._local.solve(seed.cells, seed.sinks)
         b = self._by_unknowns(seed, local)
         b[self._system.held] = 0

@@ -56,7 +56,7 @@ class Derivatives:
         self.sums = [np.zeros(values_of(control).shape) for control in self.controls]
 
     def position(self, datum: Any) -> int | None:
-        """That of the control which this is, or is a part of."""
+        """The index of the control that this datum is, or is a part of."""
         for index, control in enumerate(self.controls):
             if datum is control:
                 return index

@@ -29,7 +29,7 @@ class Seed:
 
     @classmethod
     def zero(cls, d: Discretisation) -> Self:
-        """That of a functional of the data alone."""
+        """The seed of a functional that depends on the data alone."""
         tables, count = d.tables, d.grid.num_cells
         return cls(
             np.zeros((tables.num_fluxes + tables.num_pressures, count)),

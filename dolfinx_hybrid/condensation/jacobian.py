@@ -36,7 +36,7 @@ class Operator(NamedTuple):
     is_symmetric: bool
 
     def symmetric_parts(self) -> tuple[np.ndarray, Links]:
-        """Those of the cells and of the links."""
+        """The symmetric parts of the cells' matrices and of the links."""
         if self.is_symmetric:
             return self.cells, self.links
         mean = (self.links.columns + self.links.rows) / 2
