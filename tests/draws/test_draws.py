@@ -43,7 +43,7 @@ def test_a_gradient_where_round_off_was_taken_out_of_the_fluxes():
     model.problem.solve()
     (slope,) = model.problem.gradient(lambda solution: solution.well_pressure(well), [weight])
     ends = []
-    for factor in (1 + 1e-3, 1 - 1e-3):
+    for factor in (1 + 1e-7, 1 - 1e-7):  # a change of 1e-5 in the weight outdoes the whole flow
         weight.value = factor * values
         ends.append(model.problem.solve().well_pressure(well))
-    assert slope @ values == pytest.approx((ends[0] - ends[1]) / 2e-3, rel=0.05)
+    assert slope @ values == pytest.approx((ends[0] - ends[1]) / 2e-7, rel=1e-3)
