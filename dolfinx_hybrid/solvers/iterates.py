@@ -70,6 +70,7 @@ class Iterates:
         self._diagonal: np.ndarray | None = None
         self._x = np.zeros(0)
         self._last: Evaluation | None = None
+        self._last_step: tuple[np.ndarray, np.ndarray] | None = None  # and the residual before it
 
     def evaluate(self, x: np.ndarray, solve: Solve | None = None) -> Evaluation:
         """Evaluate at x, unless that was the last point. Convergence rests on exact cells only."""
@@ -139,7 +140,7 @@ class Iterates:
                 f"Newton's method failed: its Jacobian is singular. {newton_remedy(d.law)}"
             )
         if self.system.stiffening and not is_first:
-            step = step * self._lengthening(x, step)
+            step = self._conjugate(x, step)
         if d.law.has_mobility:
             step = limited_step(self.system, self._origin, self._diagonal, step)
             self._regularise(lags_downstream=self.strategy.is_cautious)
@@ -155,13 +156,22 @@ class Iterates:
             log(d.comm, logging.INFO, "The line search takes %.3g of the step", length)
         return length * step
 
-    def _lengthening(self, x: np.ndarray, step: np.ndarray) -> float:
-        """A stiffened Jacobian's step falls short. The residual is exact, and says by how much."""
+    def _conjugate(self, x: np.ndarray, step: np.ndarray) -> np.ndarray:
+        """The step of conjugate gradients, for which a stiffened Jacobian is the preconditioner.
+
+        Its own step falls far short for the level of each sealed compartment. The residual is
+        exact, and says by how much.
+        """
         comm, solve = self._discretisation.comm, self._solve
-        before, after = (
-            reduced(comm, self.evaluate(y, solve).residual @ step) for y in (x, x - step)
-        )
-        return float(before / (before - after)) if 0 < after < before else 1.0
+        residual = self.evaluate(x, solve).residual.copy()
+        if self._last_step:
+            direction, change = self._last_step[0], self._last_step[1] - residual
+            overlap, curvature = reduced(comm, [step @ change, direction @ change])
+            if curvature > 0:
+                step = step - overlap / curvature * direction
+        before, after = reduced(comm, [residual @ step, self.evaluate(x - step).residual @ step])
+        self._last_step = step.copy(), residual
+        return step * before / (before - after) if before > after else step
 
     def search(self, x: np.ndarray, step: np.ndarray, first_slope: float) -> float:
         """The length to go from x along minus step. The point there is the last one evaluated."""
