@@ -18,7 +18,9 @@ def agrees_with_conforming(msh, G, R=None, f=0.0, flux=0.1):
     flux = flux, side(msh, 0, 1)
     bcs = [dh.PressureBC(*pressure), dh.FluxBC(*flux)]
     solution = dh.HybridProblem(msh, G, R, f, bcs=bcs, rtol=1e-11).solve()
-    u, p = solve_conforming(msh, G, R, f, pressure, flux)
+    # A closed corner may have no flow at all, where UFL's derivative of the speed is 0 / 0.
+    trickle = fem.Constant(msh, np.full(msh.geometry.dim, 1e-50))
+    u, p = solve_conforming(msh, lambda u, p: G(u + trickle, p), R, f, pressure, flux)
     assert norm(msh, solution.u - u) < 1e-9 * norm(msh, u)
     assert norm(msh, solution.p - p) < 1e-9 * norm(msh, p)
 
