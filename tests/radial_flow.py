@@ -54,3 +54,16 @@ def drawdown_error(msh, path, radius, outer, inertia=0.3, walls=None):
     problem = dh.HybridProblem(msh, G, bcs=[well, dh.PressureBC(exact, facets)])
     rate.value = 2 * np.pi * (1 if dim == 2 else np.linalg.norm(path[-1] - path[0]))
     return problem.solve().well_pressure(well)
+
+
+def drawdown_in_a_square(side, point, radius):
+    """For the rate 2 pi and a permeability of one, by a Fourier series in x.
+
+    The square has its middle at the origin. Its two sides across x are at zero, and the others are
+    closed. The slow part of the series, which is that of a strip, is summed in closed form.
+    """
+    x, y = np.add(point, side / 2) / side
+    n = np.arange(1, 1000)
+    below, above, both = (np.exp(-2 * np.pi * n * gap) for gap in (y, 1 - y, 1))
+    from_walls = 2 / n * np.sin(np.pi * n * x) ** 2 * ((1 + below) * (1 + above) / (1 - both) - 1)
+    return np.log(2 * side * np.sin(np.pi * x) / (np.pi * radius)) + from_walls.sum()

@@ -41,7 +41,7 @@ class Request:
     """How to solve.
 
     Attributes:
-        rtol: By default that of the SNES.
+        rtol: The tolerance. None stands for the SNES's own.
         persists: Whether to try a slower method if Newton's fails. A time step that can be
             shortened has a cheaper remedy.
         keeps_level: Whether a floating piece stays near its level at the start. If not, its mean

@@ -11,6 +11,7 @@ from dolfinx_hybrid.conditions.well import anisotropy, head, radial
 from dolfinx_hybrid.conditions.well.bypass import bypass_offsets, bypass_shares, darcy_cells
 from dolfinx_hybrid.conditions.well.perforations import Perforations, chosen
 from dolfinx_hybrid.conditions.well.radius import Calibration, calibrate
+from dolfinx_hybrid.conditions.well.sliding import free_to_slide, slid_shares
 from dolfinx_hybrid.errors import on_all_ranks
 from dolfinx_hybrid.mesh.coefficients import Coefficients
 from dolfinx_hybrid.mesh.exchange import reduced
@@ -77,6 +78,7 @@ class BoreReader:
             context.grid, context.law.parameters, context.tables.points, context.compiler, "G or R"
         )
         self._calibration: Calibration | None = None
+        self._calibrated_sinks = np.empty(0)
 
     def read(self) -> Bores:
         """The equivalent radii are found again only if the anisotropy has changed."""
@@ -90,7 +92,8 @@ class BoreReader:
         parameters, (radius, skin) = self._gathered(local), by_well[perforations.wells].T
         tensors = anisotropy.resistance(law, parameters, len(radius))
         logs = anisotropy.log_stretch(tensors)
-        stretched = (perforations.nodes - perforations.nodes[:, :1]) @ anisotropy.exponential(logs)
+        stretch = anisotropy.exponential(logs)
+        stretched = (perforations.nodes - perforations.nodes[:, :1]) @ stretch
         extents = np.linalg.svd(stretched, compute_uv=False)[:, : tables.dim]
         self._refuse(
             extents[:, 0] > _MOST_STRETCH * extents[:, -1],
@@ -99,10 +102,11 @@ class BoreReader:
                 "anisotropic for double precision. Raise its least permeability."
             ),
         )
-        bypass = bypass_shares(darcy_cells(tables, stretched))
-        self._calibration = calibrate(self._context, perforations, logs, bypass, self._calibration)
-        contrast = self._contrast(self._calibration, tensors)
-        shape = Shape(logs, self._calibration, radius, skin, contrast)
+        shares = bypass_shares(darcy_cells(tables, stretched))
+        is_free = free_to_slide(perforations, stretch, anisotropy.permeability(tensors))
+        calibration = self._calibrated(logs, shares, is_free & shares.any(axis=1))
+        bypass, contrast = calibration.bypass, self._contrast(calibration, tensors)
+        shape = Shape(logs, calibration, radius, skin, contrast)
         rule = self.rule(shape)
         if law.bends_with_u and skin.any():
             self._check_linear_part(parameters, tensors, skin)
@@ -133,17 +137,44 @@ class BoreReader:
         return radial.rule(law, section, *(a[own] for a in (*data, *in_slab)))
 
     def advice(self) -> str | None:
-        """A warning of the well that is worst placed beside the boundary, as last read."""
+        """A warning of the wells whose drawdown, as last read, is noticeably off."""
         assert self._calibration is not None
-        skins = self._perforations.mean(self._calibration.missed_skin)
+        by_wall = self._worst(
+            self._perforations.mean(self._calibration.missed_skin),
+            "is closer to the mesh's boundary than its cells resolve. If that is closed, its "
+            "drawdown is too small by that of a skin of about {:.2g}. Refine the mesh there, or "
+            "add this to its skin.",
+        )
+        by_cells = self._worst(
+            self._calibration.unsettled_skin,
+            "lies in cells so stretched that they resist radial flow far from the bore. Its "
+            "drawdown may be too large by up to a skin of {:.2g}. Move it away from the cells' "
+            "edges, or use boxes that follow the axes of the permeability.",
+        )
+        return " ".join(filter(None, [by_wall, by_cells])) or None
+
+    def _worst(self, skins: np.ndarray, message: str) -> str | None:
+        """The message about the well with the greatest of these skins, if that is noticeable."""
         if skins.max() < _NOTICEABLE_SKIN:
             return None
         others = np.count_nonzero(skins >= _NOTICEABLE_SKIN) - 1
-        return (
-            f"{self._perforations.names[int(np.argmax(skins))]} is closer to the mesh's boundary "
-            "than its cells resolve. If that is closed, its drawdown is too small by that of a "
-            f"skin of about {skins.max():.2g}. Refine the mesh there, or add this to its skin."
-        ) + (f" The same holds for {others} more of the wells." if others else "")
+        more = f" The same holds for {others} more of the wells." if others else ""
+        name = self._perforations.names[int(np.argmax(skins))]
+        return f"{name} {message.format(skins.max())}{more}"
+
+    def _calibrated(self, logs: np.ndarray, shares: np.ndarray, is_free: np.ndarray) -> Calibration:
+        """Takes the arguments of `slid_shares`. If those are as before, so is the result."""
+        context, perforations, last = self._context, self._perforations, self._calibration
+        sinks = np.column_stack([shares, is_free])
+        if (
+            last is None
+            or np.abs(last.log_stretch - perforations.mean(logs)).max() >= 1e-12
+            or (sinks != self._calibrated_sinks).any()
+        ):
+            bypass = slid_shares(context, perforations, logs, shares, is_free)
+            last = calibrate(context, perforations, logs, bypass)
+            self._calibration, self._calibrated_sinks = last, sinks
+        return last
 
     def _contrast(self, calibration: Calibration, tensors: np.ndarray) -> np.ndarray:
         """All layers of a slab carry the flow along it, so its skin needs their mean permeability.

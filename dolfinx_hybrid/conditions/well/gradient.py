@@ -128,7 +128,7 @@ class BoreGradient:
             def difference(h: float) -> np.ndarray:
                 logs = shape.log_stretch + h * direction
                 bypass = shape.calibration.bypass
-                moved = calibrate(self._context, self._perforations, logs, bypass, None)
+                moved = calibrate(self._context, self._perforations, logs, bypass)
                 return ([getattr(moved, name) for name in _SMOOTH] - here) / h
 
             ahead, behind = difference(_STEP), difference(-_STEP)

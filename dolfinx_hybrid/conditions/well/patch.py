@@ -74,21 +74,16 @@ def log_radii(
         is larger for a drop that is quadratic in the flux, of which coarse cells miss more.
     """
     darcy, cells = darcy_cells(tables, patch.nodes), patch.perforated
-    shares = bypass_shares(darcy)
-    shares[cells] = bypass
-    is_bypassed = shares.any(axis=1)
-    shares[~is_bypassed] = darcy.shares[~is_bypassed]
-
-    nearest = 1e-6 * np.ptp(patch.nodes[cells, :, : tables.dim], axis=1).min()
-    multipliers = _multipliers(tables, patch, lines, nearest, darcy, shares)
+    (shares, is_bypassed), nearest = _shares(patch, darcy, bypass), _nearest(tables, patch)
+    on_facets = multipliers(tables, patch, lines, darcy, bypass)
     within = ~is_bypassed * patch.sources / darcy.conductances
-    seen = (shares * multipliers).sum(axis=1) + within
+    seen = (shares * on_facets).sum(axis=1) + within
     at_line = line_source.potential(lines, points, nearest)
     logs = np.log(nearest) + 2 * np.pi * (at_line - seen[cells])
 
     # Between r and R the exact flux has the integral of |u|^3 = length (1 / r - 1 / R) / 4 pi^2.
-    pressures, weights = (darcy.shares * multipliers).sum(axis=1) + within, darcy.weights
-    fluxes = np.einsum("cef,cf->ce", darcy.inverse, pressures[:, None] - multipliers)
+    pressures, weights = (darcy.shares * on_facets).sum(axis=1) + within, darcy.weights
+    fluxes = np.einsum("cef,cf->ce", darcy.inverse, pressures[:, None] - on_facets)
     speeds = np.linalg.norm(np.einsum("cqke,ce->cqk", darcy.basis, fluxes), axis=2)
     length = patch.sources.sum()
     outer = np.sqrt(weights.sum() / (np.pi * length))
@@ -97,15 +92,24 @@ def log_radii(
     return logs, float(np.average(inverse_radii, weights=patch.sources[cells]) / quadratic)
 
 
-def _multipliers(
-    tables: Tables,
-    patch: Patch,
-    lines: line_source.Lines,
-    nearest: float,
-    darcy: DarcyCells,
-    shares: np.ndarray,
+def _shares(patch: Patch, darcy: DarcyCells, bypass: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The part of each cell's source that leaves by each facet, and which cells are bypassed."""
+    shares = bypass_shares(darcy)
+    shares[patch.perforated] = bypass
+    is_bypassed = shares.any(axis=1)
+    return np.where(is_bypassed[:, None], shares, darcy.shares), is_bypassed
+
+
+def _nearest(tables: Tables, patch: Patch) -> float:
+    """A distance from the line that is as good as none."""
+    return 1e-6 * np.ptp(patch.nodes[patch.perforated, :, : tables.dim], axis=1).min()
+
+
+def multipliers(
+    tables: Tables, patch: Patch, lines: line_source.Lines, darcy: DarcyCells, bypass: np.ndarray
 ) -> np.ndarray:
     """[cell, facet]. The mesh's boundary has the exact flux, and the patch's the exact pressure."""
+    (shares, _), nearest = _shares(patch, darcy, bypass), _nearest(tables, patch)
     _, dofs, counts = np.unique(patch.facets, return_inverse=True, return_counts=True)
     dofs, size = dofs.reshape(patch.facets.shape), len(counts)
     cells, sides = np.nonzero(counts[dofs] == 1)
