@@ -8,6 +8,7 @@ import numpy as np
 
 from dolfinx_hybrid.condensation.jacobian import Operator
 from dolfinx_hybrid.events import timed
+from dolfinx_hybrid.mesh.exchange import anywhere
 from dolfinx_hybrid.solvers.callbacks import weakly
 from dolfinx_hybrid.solvers.error_norm import ErrorNorm
 from dolfinx_hybrid.solvers.krylov import KrylovMethod
@@ -131,6 +132,14 @@ class LinearSolver:
             # A multigrid cycle that failed still points to the KSP's vectors. Destroying it would
             # free them a second time, so it is kept for good.
             self.ksp.pc.incRef()
+        self._renew()
+
+    def renew_if_failed(self) -> None:
+        """Take a new PC if its factorisation met a singular matrix, as it would fail again."""
+        if anywhere(self._layout.grid.comm, self.ksp.pc.getFailedReason() != 0):
+            self._renew()
+
+    def _renew(self) -> None:
         old, new = self.ksp.pc, PETSc.PC().create(self._layout.grid.comm)
         new.setOptionsPrefix(old.getOptionsPrefix())
         if not self._preconditioner.options() and old.getType():  # the user's own

@@ -26,7 +26,6 @@ from dolfinx_hybrid.condensation.system import Linearisation, System
 from dolfinx_hybrid.errors import ConvergenceError, petsc_message
 from dolfinx_hybrid.events import log, timed
 from dolfinx_hybrid.kernels.kernel import Solve
-from dolfinx_hybrid.mesh.exchange import anywhere
 from dolfinx_hybrid.solvers.callbacks import weakly
 from dolfinx_hybrid.solvers.error_norm import ErrorNorm
 from dolfinx_hybrid.solvers.first_step import FirstStep
@@ -129,10 +128,8 @@ class Newton:
             has_converged = not self._was_stopped
             solve = Solve.EXACT if has_converged else None
             return Outcome(iterates.evaluate(self._x.array_r, solve), has_converged, self._at_start)
-        except ConvergenceError as error:
-            # A factorisation that has met a singular matrix would spoil the next solve too.
-            if anywhere(self._comm, snes.ksp.pc.getFailedReason() != 0):
-                self._linear.recover(error)
+        except ConvergenceError:
+            self._linear.renew_if_failed()
             raise
         except BaseException as error:
             self._linear.recover(_first_cause(error))
@@ -187,6 +184,7 @@ class Newton:
             except BaseException as error:
                 self._linear.recover(_first_cause(error))
                 _raise_cause(error, None)
+            self._linear.renew_if_failed()
         return x.array_r, snes.ksp.getIterationNumber()
 
     def _take_first_step(self, snes: PETSc.SNES, x: PETSc.Vec) -> None:

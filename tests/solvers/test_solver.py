@@ -202,3 +202,14 @@ def test_a_small_system_is_solved_directly_in_any_units(k, drop):
     solution = dh.HybridProblem(msh, dh.laws.darcy(k), bcs=ends(msh, drop)).solve()
     assert solution.linear_iterations == 1
     assert solution.outflow(side(msh, 0, 1)) == pytest.approx(k * drop, rel=1e-12, abs=0)
+
+
+def test_a_failed_factorisation_does_not_spoil_the_next_solve():
+    msh = mesh.create_unit_square(COMM, 6, 6)
+    k, bcs = fem.Constant(msh, 1e-9), [dh.PressureBC(1 - x, side(msh, 0, x)) for x in (0, 1)]
+    options = {"pc_type": "bjacobi", "sub_pc_type": "lu", "sub_pc_factor_zeropivot": 1e-6}
+    problem = dh.HybridProblem(msh, dh.laws.darcy(k), bcs=bcs, petsc_options=options)
+    with pytest.raises(dh.ConvergenceError, match="DIVERGED_PCSETUP_FAILED"):
+        problem.solve()
+    k.value = 2
+    assert problem.solve().outflow(bcs[1]) == pytest.approx(2)
