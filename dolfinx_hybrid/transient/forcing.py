@@ -6,6 +6,7 @@ tables, and is shortened until its quadrature of each signal is right. None of t
 
 import bisect
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -22,6 +23,7 @@ _SAMPLES = 65
 _SHAPE = 1 / 5
 _FINEST = 1e-8  # of the time to the stop. No signal asks for a shorter step, even a singular one.
 _ASLEEP = 1e-4
+_ROUGH, _MARGIN = 0.01, 2.0  # the tolerance of an integral over the past, and a factor on it
 _NEAR = 1e-3  # of a step: a row of a table that is nearer to one of its ends is passed over
 
 
@@ -135,9 +137,7 @@ class Forcing:
         return (time, float(integral / height)) if height else (self.stop, self.stop - now)
 
     def _so_far(self, scale: Scale) -> np.ndarray:
-        """A flow that was restored may have other signals than the one that was saved."""
-        count = len(self._signals)
-        return np.array(scale.brought) if len(scale.brought) == count else np.zeros(count)
+        return np.array(scale.brought) if scale.brought else np.zeros(len(self._signals))
 
     def _integrals(self, start: float, end: float, tableau: Tableau) -> np.ndarray:
         """[3, signal]: the error of a step, and the integrals of the variation and of the size.
@@ -179,6 +179,23 @@ class Forcing:
                 order = slice(None, None, 1 if is_rising else -1)
                 found.append(np.interp(rows, np.maximum.accumulate(x[order]), times[order]))
         return np.unique(np.concatenate(found))
+
+
+def adopted(equations: Equations, scale: Scale, now: float) -> Scale:
+    """The scale of a checkpoint, for a flow whose signals may be others, or in another order.
+
+    A total in other units could excuse any error. So none counts for much more than this flow's own
+    signal would have brought in that time. Collective.
+    """
+    blank = replace(scale, brought=())
+    if not (scale.brought and scale.opened < now):
+        return blank
+    own = Forcing(equations, blank, scale.opened, now, _ROUGH).brought(blank, scale.opened, now)
+    if len(own) != len(scale.brought):
+        return blank
+    return replace(
+        scale, brought=tuple(np.minimum(scale.brought, _MARGIN * np.array(own)).tolist())
+    )
 
 
 def _at(signals: Sequence[Signal], times: np.ndarray) -> list[np.ndarray]:

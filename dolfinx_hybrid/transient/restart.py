@@ -15,6 +15,7 @@ from dolfinx_hybrid.mesh.exchange import anywhere, reduced
 from dolfinx_hybrid.solvers.result import Result, sinks_in_cells
 from dolfinx_hybrid.transient import checkpoint
 from dolfinx_hybrid.transient.equations import Equations
+from dolfinx_hybrid.transient.forcing import adopted
 from dolfinx_hybrid.transient.matching import NEW, Entry, identities, match
 from dolfinx_hybrid.transient.older_formats import Blocks, Header, upgraded
 from dolfinx_hybrid.transient.records import Ledger, Scale, Snapshot, TimeLevel
@@ -94,8 +95,7 @@ def load(path: Path, equations: Equations) -> Snapshot:
     elif is_unchanged:
         ages = reversed(range(len(header["times"])))
         levels = tuple(_level(equations, header, blocks, age, entries, age == 0) for age in ages)
-        scale = _record(Scale, header["scale"])
-        scale = replace(scale, brought=tuple(scale.brought))
+        scale = adopted(equations, _record(Scale, header["scale"]), header["times"][0])
         snapshot = Snapshot(levels, Ledger(0, 0, ()), scale, header["next_dt"])
     else:  # the data jump here, so the earlier levels are of no use
         snapshot = open_ledger(equations, _level(equations, header, blocks, 0, entries, True))

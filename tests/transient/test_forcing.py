@@ -147,3 +147,23 @@ def test_any_record_of_rain_enters(seed, rows):
     flow.run(times[-1])
     exact = quad(table, times[0], times[-1], points=times[1:-1])[0]
     assert flow.mass() == pytest.approx(1000 * exact, rel=5e-3)
+
+
+def test_rain_after_a_restart_from_a_flow_whose_pressure_varied(shared_path):
+    """What the pressure has brought, in Pa s, must not be taken for rain in the past."""
+    msh, day = mesh.create_rectangle(COMM, [(0, 0), (100, 100)], (4, 4)), 86400.0
+    t, left, top = fem.Constant(msh, 0.0), side(msh, 0, 0), side(msh, 1, 100)
+    shower = dh.laws.table(day * np.array([0, 16, 17, 18, 40]), [0, 0, 1e-8, 0, 0])
+
+    def flow(pressure, rain):
+        bcs = [dh.PressureBC(pressure, left), dh.FluxBC(-rain, top)]
+        G, storage = dh.laws.darcy(1e-9), lambda p: 1e-6 * p
+        return dh.Transient(msh, G, storage, initial_pressure=0, bcs=bcs, time=t)
+
+    first = flow(1e5 * ufl.exp(-t / day), 0)
+    first.run(10 * day)
+    first.save(shared_path / "flow")
+    second = flow(0, shower(t))
+    second.restore(shared_path / "flow")
+    second.run(40 * day)
+    assert second.ledger.outflows[1] == pytest.approx(-100 * 1e-8 * day, rel=5e-3)
