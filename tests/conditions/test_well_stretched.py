@@ -73,6 +73,22 @@ def test_layers_that_exchange_no_fluid_each_give_their_own_rate(permeabilities, 
     assert found == pytest.approx(per_layer * np.multiply(permeabilities, pressures), rel=0.02)
 
 
+def test_a_thin_permeable_streak_between_needles():
+    """A patch of uniform rock makes the drawdown too small by a fifth."""
+    msh = box("tetrahedron", (1000, 1000, 5), (11, 11, 5))
+    k = cellwise(msh, lambda x: np.ones(x.shape[1]))
+    is_streak = cellwise(msh, lambda x: abs(x[2]) < 0.5).x.array > 0
+    z = msh.geometry.x[:, 2]
+    z[:] = np.interp(z, np.arange(6) - 2.5, [-20, -10, -0.25, 0.25, 10, 20])
+    well = dh.Well([(0, 0, -20), (0, 0, 20)], 0.1, rate=2 * np.pi)
+    bcs = [well, *(dh.PressureBC(0, side(msh, 0, x)) for x in (-500, 500))]
+    problem = dh.HybridProblem(msh, dh.laws.darcy(ufl.as_vector([k, k, 1e-3 * k])), bcs=bcs)
+    for streak in (1, 1000):  # the radii must follow a change of the rock
+        k.x.array[is_streak] = streak
+        exact = drawdown_in_a_square(1000, (0, 0), 0.1) / (39.5 + 0.5 * streak)
+        assert problem.solve().well_pressure(well) == pytest.approx(-exact, rel=0.01)
+
+
 @pytest.mark.long
 def test_needles_that_do_not_follow_the_layers_are_refused():
     """If a sink slid into the other rock, this producer would inject there."""

@@ -9,12 +9,12 @@ from dolfinx_hybrid.conditions.base import Context
 from dolfinx_hybrid.conditions.number import Number
 from dolfinx_hybrid.conditions.well import anisotropy, head, radial
 from dolfinx_hybrid.conditions.well.bypass import bypass_offsets, bypass_shares, darcy_cells
+from dolfinx_hybrid.conditions.well.layers import Layers, Rock
 from dolfinx_hybrid.conditions.well.perforations import Perforations, chosen
 from dolfinx_hybrid.conditions.well.radius import Calibration, calibrate
 from dolfinx_hybrid.conditions.well.sliding import free_to_slide, slid_shares
 from dolfinx_hybrid.errors import on_all_ranks
-from dolfinx_hybrid.mesh.coefficients import Coefficients
-from dolfinx_hybrid.mesh.exchange import reduced
+from dolfinx_hybrid.mesh.exchange import anywhere, reduced
 from dolfinx_hybrid.mesh.geometry import nodes
 
 _NOTICEABLE_SKIN = 0.25  # about 3 % of a usual drawdown
@@ -74,19 +74,17 @@ class BoreReader:
     ) -> None:
         self._context, self._perforations, self._numbers = context, perforations, numbers
         self._touched, self._legs = touched, head.legs(perforations)[..., touched]
-        self._evaluate = Coefficients(
-            context.grid, context.law.parameters, context.tables.points, context.compiler, "G or R"
-        )
+        self._rock = Rock(context)
         self._calibration: Calibration | None = None
-        self._calibrated_sinks = np.empty(0)
+        self._given = np.empty(0)  # what that was made from, besides the stretch
 
     def read(self) -> Bores:
-        """The equivalent radii are found again only if the anisotropy has changed."""
+        """The equivalent radii are found again only if the anisotropy or the layers change."""
         grid, tables, law = self._context.grid, self._context.tables, self._context.law
         perforations, touched = self._perforations, self._touched
         with on_all_ranks(grid.comm):
             by_well = np.array([[number() for number in pair] for pair in self._numbers])
-            local, now = self._in_cells(perforations.cells), nodes(grid, perforations.cells)
+            local, now = self._rock.parameters(perforations.cells), nodes(grid, perforations.cells)
             if not np.array_equal(now, perforations.nodes[perforations.own, :, : tables.dim]):
                 raise ValueError("The mesh has moved under a Well. State the problem again.")
         parameters, (radius, skin) = self._gathered(local), by_well[perforations.wells].T
@@ -103,8 +101,10 @@ class BoreReader:
             ),
         )
         shares = bypass_shares(darcy_cells(tables, stretched))
-        is_free = free_to_slide(perforations, stretch, anisotropy.permeability(tensors))
-        calibration = self._calibrated(logs, shares, is_free & shares.any(axis=1))
+        k = anisotropy.permeability(tensors)
+        is_free = free_to_slide(perforations, stretch, k) & shares.any(axis=1)
+        layers = Layers(perforations, k, self._rock)
+        calibration = self._calibrated(logs, layers, shares, is_free)
         bypass, contrast = calibration.bypass, self._contrast(calibration, tensors)
         shape = Shape(logs, calibration, radius, skin, contrast)
         rule = self.rule(shape)
@@ -162,49 +162,45 @@ class BoreReader:
         name = self._perforations.names[int(np.argmax(skins))]
         return f"{name} {message.format(skins.max())}{more}"
 
-    def _calibrated(self, logs: np.ndarray, shares: np.ndarray, is_free: np.ndarray) -> Calibration:
+    def _calibrated(
+        self, logs: np.ndarray, layers: Layers, shares: np.ndarray, is_free: np.ndarray
+    ) -> Calibration:
         """Takes the arguments of `slid_shares`. If those are as before, so is the result."""
         context, perforations, last = self._context, self._perforations, self._calibration
-        sinks = np.column_stack([shares, is_free])
-        if (
-            last is None
-            or np.abs(last.log_stretch - perforations.mean(logs)).max() >= 1e-12
-            or (sinks != self._calibrated_sinks).any()
-        ):
-            bypass = slid_shares(context, perforations, logs, shares, is_free)
-            last = calibrate(context, perforations, logs, bypass)
-            self._calibration, self._calibrated_sinks = last, sinks
-        return last
+
+        def given(calibration: Calibration) -> np.ndarray:
+            rock = [layers(well, calibration.widest[well]) for well in layers.wells]
+            return np.concatenate([shares.ravel(), is_free, layers.wells, *rock])
+
+        if last and np.abs(last.log_stretch - perforations.mean(logs)).max() < 1e-12:
+            has_changed = not np.array_equal(given(last), self._given)
+            if not (anywhere(context.grid.comm, has_changed) if len(layers.wells) else has_changed):
+                return last
+        bypass = slid_shares(context, perforations, logs, layers, shares, is_free)
+        self._calibration = calibrate(context, perforations, logs, layers, bypass)
+        self._given = given(self._calibration)
+        return self._calibration
 
     def _contrast(self, calibration: Calibration, tensors: np.ndarray) -> np.ndarray:
         """All layers of a slab carry the flow along it, so its skin needs their mean permeability.
 
         The contrast is rounded, so that the cells which are not perforated have no gradient by it.
         """
-        grid, tables, _, law, *_ = self._context
+        grid, tables = self._context.grid, self._context.tables
         perforations, totals = self._perforations, np.zeros((2, len(calibration.patches)))
         if not calibration.slab_skin.any():
             return np.ones(len(tensors))
         with on_all_ranks(grid.comm):
             for well in np.unique(perforations.wells[calibration.slab_skin > 0]):
                 cells = calibration.patches[well]
-                around = anisotropy.resistance(law, self._in_cells(cells), len(cells))
                 sizes = darcy_cells(tables, nodes(grid, cells)).weights.sum(axis=1)
-                totals[:, well] = sizes @ anisotropy.permeability(around), sizes.sum()
+                totals[:, well] = sizes @ self._rock.permeability(cells), sizes.sum()
         conductance, size = reduced(grid.comm, totals)[:, perforations.wells]
         with np.errstate(all="ignore"):
             octaves = np.log2(anisotropy.permeability(tensors) * size / conductance)
         return np.where(
             np.isfinite(octaves), 2 ** (np.round(_PER_OCTAVE * octaves) / _PER_OCTAVE), 1
         )
-
-    def _in_cells(self, cells: np.ndarray) -> dict:
-        """The law's parameters, as numbers or as their means in these cells."""
-        weights = self._context.tables.weights
-        means = (
-            weights @ v / weights.sum() if np.ndim(v) == 2 else v for v in self._evaluate(cells)
-        )
-        return dict(zip(self._context.law.parameters, means, strict=True))
 
     def _gathered(self, local: dict) -> dict:
         """The law's parameters in every perforation, from those on this rank's links."""

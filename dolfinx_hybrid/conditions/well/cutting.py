@@ -8,6 +8,7 @@ import scipy
 
 from dolfinx_hybrid.conditions.base import Context
 from dolfinx_hybrid.conditions.well.anisotropy import exponential, matrix_function
+from dolfinx_hybrid.conditions.well.layers import Layers
 from dolfinx_hybrid.conditions.well.patch import Patch, joined_to_well
 from dolfinx_hybrid.conditions.well.perforations import Perforations
 from dolfinx_hybrid.errors import on_all_ranks
@@ -41,6 +42,7 @@ def solve_on_patches(
     context: Context,
     perforations: Perforations,
     log_stretch: np.ndarray,
+    layers: Layers,
     wells: Iterable[int],
     solve: Callable[[Site], np.ndarray],
     quantities: int,
@@ -52,6 +54,7 @@ def solve_on_patches(
         context: Of the problem.
         perforations: Of all its wells.
         log_stretch: [well, 3, 3], the mean along each of those.
+        layers: Around them.
         wells: Those to solve for.
         solve: Returns [quantity, perforation of the well].
         quantities: How many it returns.
@@ -65,10 +68,12 @@ def solve_on_patches(
     # Rounded, so that a small change in the law keeps the patch, and changes the radii smoothly.
     roughly = matrix_function(lambda logs: np.exp(_STEP * np.round(logs / _STEP)), log_stretch)
     tube, cut, patches = paths.tube_radius(grid), [], []
-    for well in wells:
-        cells, size = _choose(grid, context.tables, perforations, well, roughly[well], growth)
-        cut.append((well, *_cut(context, perforations, well, cells, size, stretches[well], tube)))
-        patches.append(cells)
+    with on_all_ranks(comm):
+        for well in wells:
+            cells, size = _choose(grid, context.tables, perforations, well, roughly[well], growth)
+            line, part = _cut(context, perforations, well, cells, size, stretches[well], tube)
+            cut.append((well, line, part._replace(permeabilities=layers(well, cells))))
+            patches.append(cells)
     received = comm.alltoall([cut[rank :: comm.size] for rank in range(comm.size)])
     found = np.zeros((quantities, len(perforations.wells)))
     with on_all_ranks(comm):
@@ -147,7 +152,7 @@ def _cut(
     named = grid.mesh.topology.index_map(dim - 1).local_to_global(facets.ravel())
     nodes = (grid.mesh.geometry.x[grid.cell_nodes[cells]] - origin) @ stretch
     kinds = grid.is_exterior[facets], context.is_closed[facets]
-    patch = Patch(nodes, named.reshape(facets.shape), *kinds, sources, numbers)
+    patch = Patch(nodes, named.reshape(facets.shape), *kinds, sources, numbers, np.ones(len(cells)))
     return (line - origin) @ stretch, patch
 
 

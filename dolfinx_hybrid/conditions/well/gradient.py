@@ -127,8 +127,8 @@ class BoreGradient:
 
             def difference(h: float) -> np.ndarray:
                 logs = shape.log_stretch + h * direction
-                bypass = shape.calibration.bypass
-                moved = calibrate(self._context, self._perforations, logs, bypass)
+                layers, bypass = shape.calibration.layers, shape.calibration.bypass
+                moved = calibrate(self._context, self._perforations, logs, layers, bypass)
                 return ([getattr(moved, name) for name in _SMOOTH] - here) / h
 
             ahead, behind = difference(_STEP), difference(-_STEP)

@@ -32,6 +32,7 @@ class Patch(NamedTuple):
             is closed if it is exterior and its flow is prescribed.
         sources: The length of the line in each cell.
         perforations: Each cell's number among the well's perforations, or -1.
+        permeabilities: Of the cells, in any unit (`layers.py`).
     """
 
     nodes: np.ndarray
@@ -40,6 +41,7 @@ class Patch(NamedTuple):
     is_closed: np.ndarray
     sources: np.ndarray
     perforations: np.ndarray
+    permeabilities: np.ndarray
 
     @property
     def perforated(self) -> np.ndarray:
@@ -108,7 +110,11 @@ def _nearest(tables: Tables, patch: Patch) -> float:
 def multipliers(
     tables: Tables, patch: Patch, lines: line_source.Lines, darcy: DarcyCells, bypass: np.ndarray
 ) -> np.ndarray:
-    """[cell, facet]. The mesh's boundary has the exact flux, and the patch's the exact pressure."""
+    """[cell, facet]. The mesh's boundary has the exact flux, and the patch's the exact pressure.
+
+    Each cell's equations are those for a permeability of one, times its own. Between two rocks the
+    exact flux makes up the difference, so the exact pressure is still that of the line source.
+    """
     (shares, _), nearest = _shares(patch, darcy, bypass), _nearest(tables, patch)
     _, dofs, counts = np.unique(patch.facets, return_inverse=True, return_counts=True)
     dofs, size = dofs.reshape(patch.facets.shape), len(counts)
@@ -122,19 +128,24 @@ def multipliers(
     is_far = exact <= farthest[pieces] - np.log(_FAR) / (2 * np.pi)
     is_given = is_far | ~patch.is_exterior[cells, sides]
 
-    right = np.bincount(dofs.ravel(), (shares * patch.sources[:, None]).ravel(), size)
+    k, outer = patch.permeabilities[:, None], dofs[cells, sides]
+    right = np.bincount(dofs.ravel(), (k * shares * patch.sources[:, None]).ravel(), size)
+    # How much more permeable each cell is than what lies beyond each of its facets.
+    excess = 2 * k - np.bincount(dofs.ravel(), k.repeat(dofs.shape[1]))[dofs]
+    excess[cells[is_given], sides[is_given]] = 0
     weights, owners = triangles(tables.cell)
-    walls, parts = np.nonzero(~is_given[:, None] & (sides[:, None] == owners))
-    corners = weights[parts] @ patch.nodes[cells[walls], : weights.shape[2]]
+    beside, parts = np.nonzero(excess[:, owners] > 0)
+    corners = weights[parts] @ patch.nodes[beside, : weights.shape[2]]
     if tables.dim == 2:
         flows = line_source.flow_across(lines, corners[:, :2], nearest)
     else:
         flows = line_source.flow_through(lines, corners, nearest)
-    outer = dofs[cells, sides]
-    right -= np.bincount(outer[walls], flows * np.sign(darcy.determinants[cells[walls], 0]), size)
+    flows *= excess[beside, owners[parts]] * np.sign(darcy.determinants[beside, 0])
+    right -= np.bincount(dofs[beside, owners[parts]], flows, size)
 
     rows, columns = np.broadcast_arrays(dofs[:, :, None], dofs[:, None])
-    matrix = scipy.sparse.csr_array((darcy.matrices.ravel(), (rows.ravel(), columns.ravel())))
+    entries = k[..., None] * darcy.matrices
+    matrix = scipy.sparse.csr_array((entries.ravel(), (rows.ravel(), columns.ravel())))
     values, is_free = np.full(size, exact.min()), np.ones(size, dtype=bool)
     values[outer[is_given]], is_free[outer[is_given]] = exact[is_given], False
     block = matrix[is_free][:, is_free].tocsc()

@@ -44,6 +44,11 @@ class Perforations(NamedTuple):
     own: np.ndarray
     order: np.ndarray
 
+    @property
+    def are_tetrahedra(self) -> bool:
+        """Whether the cells are."""
+        return (self.dim, self.nodes.shape[1]) == (3, 4)
+
     def of(self, well: int) -> slice:
         """One well's perforations."""
         return slice(*np.searchsorted(self.wells, [well, well + 1]))

@@ -7,6 +7,7 @@ import numpy as np
 from dolfinx_hybrid.conditions.base import Context
 from dolfinx_hybrid.conditions.well.anisotropy import exponential, section
 from dolfinx_hybrid.conditions.well.cutting import Site, solve_on_patches
+from dolfinx_hybrid.conditions.well.layers import Layers
 from dolfinx_hybrid.conditions.well.line_source import Lines
 from dolfinx_hybrid.conditions.well.patch import log_radii
 from dolfinx_hybrid.conditions.well.perforations import Perforations
@@ -31,7 +32,8 @@ class Calibration(NamedTuple):
             the slab's thickness. Both are zero if there is none.
         missed_skin: See `walls.py`.
         log_stretch, bypass: For which they were found, [well, 3, 3] and [perforation, facet].
-        patches: For each well, this rank's cells in its patch.
+        layers: Likewise.
+        patches, widest: For each well, this rank's cells in its first patch and in its last.
         unsettled_skin: For each well, the change in ln(radius) when the patches last doubled.
     """
 
@@ -42,7 +44,9 @@ class Calibration(NamedTuple):
     missed_skin: np.ndarray
     log_stretch: np.ndarray
     bypass: np.ndarray
+    layers: Layers
     patches: list[np.ndarray]
+    widest: list[np.ndarray]
     unsettled_skin: np.ndarray
 
     def radii(
@@ -62,7 +66,11 @@ class Calibration(NamedTuple):
 
 
 def calibrate(
-    context: Context, perforations: Perforations, log_stretch: np.ndarray, bypass: np.ndarray
+    context: Context,
+    perforations: Perforations,
+    log_stretch: np.ndarray,
+    layers: Layers,
+    bypass: np.ndarray,
 ) -> Calibration:
     """For each well's mean stretch. Collective.
 
@@ -76,28 +84,33 @@ def calibrate(
 
     def solve(is_wanted: np.ndarray, growth: float) -> tuple[np.ndarray, list[np.ndarray]]:
         wanted, on_site = np.flatnonzero(is_wanted), lambda site: _solve(tables, site, bypass)
-        return solve_on_patches(context, perforations, means, wanted, on_site, 5, growth)
+        return solve_on_patches(context, perforations, means, layers, wanted, on_site, 5, growth)
 
     (logs, widening, *skins), patches = solve(np.ones(len(means), dtype=bool), 1)
     is_unsettled = perforations.mean(logs - np.log(outline)) < np.log(_SMALL_RATIO)
-    changes = np.zeros(len(means))
+    changes, widest = np.zeros(len(means)), dict(enumerate(patches))
     for growth in _GROWTHS[tables.dim]:
         if is_unsettled.any():
-            before, (wider, _) = logs, solve(is_unsettled, growth)
+            before, (wider, cells) = logs, solve(is_unsettled, growth)
+            widest |= zip(np.flatnonzero(is_unsettled).tolist(), cells, strict=True)
             logs, widening = np.where(is_unsettled[wells], wider[:2], [logs, widening])
             changes = np.abs(perforations.mean(logs - before))
             is_unsettled = changes > _SETTLED
     results = np.exp(logs) / outline, np.clip(widening, 0.7, 3.0), *skins
-    return Calibration._make((*results, means, bypass, patches, changes))
+    return Calibration._make(
+        (*results, means, bypass, layers, patches, [*widest.values()], changes)
+    )
 
 
 def _solve(tables: Tables, site: Site, bypass: np.ndarray) -> np.ndarray:
     """The logarithms of one well's radii, and the next four attributes of `Calibration`."""
     (patch, line, _, points, tangents), bypass = site, bypass[site.perforations]
-    logs, widening = log_radii(tables, patch, Lines.along(line), points, bypass)
     walls, nodes = walls_of(tables, patch), patch.nodes[patch.perforated]
     slab_skin = thickness = 0.0
-    if slab := find_slab(walls, nodes, line):
+    if slab := find_slab(walls, nodes, line):  # whose layers `Shape.contrast` accounts for
+        patch = patch._replace(permeabilities=np.ones(len(patch.nodes)))
+    logs, widening = log_radii(tables, patch, Lines.along(line), points, bypass)
+    if slab:
         in_slab, _ = log_radii(tables, patch, with_images(line, slab), points, bypass)
         slab_skin = max(np.average(in_slab - logs, weights=patch.sources[patch.perforated]), 0.0)
         walls = Walls._make(values[~slab.is_bounded_by(walls)] for values in walls)

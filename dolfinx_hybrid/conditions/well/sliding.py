@@ -13,6 +13,7 @@ import numpy as np
 from dolfinx_hybrid.conditions.base import Context
 from dolfinx_hybrid.conditions.well.bypass import darcy_cells
 from dolfinx_hybrid.conditions.well.cutting import Site, solve_on_patches
+from dolfinx_hybrid.conditions.well.layers import Layers
 from dolfinx_hybrid.conditions.well.line_source import Lines
 from dolfinx_hybrid.conditions.well.patch import multipliers
 from dolfinx_hybrid.conditions.well.perforations import Perforations
@@ -36,7 +37,7 @@ def free_to_slide(
     layer, which has a rate of its own. A layer ends where the permeability changes, or at a facet
     that lies across the bore.
     """
-    if (perforations.dim, perforations.nodes.shape[1]) != (3, 4):
+    if not perforations.are_tetrahedra:
         return np.zeros(len(stretch), dtype=bool)
     axes = frames(np.einsum("nij,nj->ni", stretch, perforations.tangents))
     x = (perforations.nodes - perforations.nodes[:, :1]) @ stretch @ axes.swapaxes(1, 2)
@@ -52,6 +53,7 @@ def slid_shares(
     context: Context,
     perforations: Perforations,
     log_stretch: np.ndarray,
+    layers: Layers,
     bypass: np.ndarray,
     is_free: np.ndarray,
 ) -> np.ndarray:
@@ -66,7 +68,7 @@ def slid_shares(
         return _slides(context.tables, site, bypass[site.perforations], moves[site.perforations])
 
     means, wells = perforations.mean(log_stretch), np.unique(perforations.wells[is_free])
-    (slides,), _ = solve_on_patches(context, perforations, means, wells, solve, 1)
+    (slides,), _ = solve_on_patches(context, perforations, means, layers, wells, solve, 1)
     return bypass + np.round(_PARTS * slides)[:, None] / _PARTS * moves
 
 
