@@ -13,10 +13,26 @@ from dolfinx import fem
 from drawn_models import Model, values_of
 
 WORLD = MPI.COMM_WORLD
+MOST_STEPS = 1000
 
 
 class Wrong(AssertionError):
     """An answer came without an error, and is wrong."""
+
+
+class TooSlow(BaseException):
+    """It is no Exception, so that nothing on the way catches it."""
+
+
+def run(flow, t_end):
+    """All ranks count the same steps, so unlike a time limit this one stops them together."""
+    counter = itertools.count(1)
+
+    def count(_):
+        if next(counter) > MOST_STEPS:
+            raise TooSlow(f"a run took over {MOST_STEPS} steps")
+
+    flow.run(t_end, on_step=count)
 
 
 def require(holds, message):
@@ -41,7 +57,7 @@ def advance(model, thirds=(1, 2, 3)):
     if case.kind == "steady":
         return flow.solve()
     for third in thirds[: 2 if case.is_large else 3]:
-        flow.run(third * model.duration / 3) if case.uses_run else flow.step(model.duration / 3)
+        run(flow, third * model.duration / 3) if case.uses_run else flow.step(model.duration / 3)
     return flow
 
 
@@ -194,9 +210,9 @@ class Checks:
     def stops(self):
         """One run gives what eight shorter ones do."""
         whole, parts = Model(self.case), Model(self.case)
-        whole.problem.run(whole.duration)
+        run(whole.problem, whole.duration)
         for time in np.linspace(0, parts.duration, 9)[1:]:
-            parts.problem.run(time)
+            run(parts.problem, time)
         require_same(read(whole, whole.problem), read(parts, parts.problem), 3e-2)
 
     def forcing(self):

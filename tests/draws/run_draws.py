@@ -17,7 +17,7 @@ from typing import NamedTuple
 from mpi4py import MPI
 
 from drawn_cases import draw
-from invariants import Checks, Wrong
+from invariants import Checks, TooSlow, Wrong
 
 import dolfinx_hybrid as dh
 
@@ -41,12 +41,8 @@ class Verdict(NamedTuple):
     message: str = ""
 
 
-class TooSlow(BaseException):
-    """It is no Exception, so that nothing on the way catches it."""
-
-
 def raise_too_slow(*_):
-    raise TooSlow
+    raise TooSlow("it ran out of time")
 
 
 def run_check(checks, name, seconds):
@@ -62,8 +58,8 @@ def run_check(checks, name, seconds):
                 getattr(checks, name)()
             finally:
                 signal.setitimer(signal.ITIMER_PROF, 0)
-    except TooSlow:
-        return Verdict(Outcome.SLOW, name, f"it took over {seconds} s")
+    except TooSlow as error:
+        return Verdict(Outcome.SLOW, name, str(error))
     except Wrong as error:
         return Verdict(Outcome.WRONG, name, str(error))
     except dh.ConvergenceError as error:
