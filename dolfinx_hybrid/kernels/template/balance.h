@@ -108,7 +108,10 @@ APART void balance_mass(const Cell *cell, const Response *response, const State 
     const mask done = wanted & defined & (largest(PRESSURES, excess) <= enough + noise);
     const mask taken = done | (wanted & defined & is_acceptable(&search, slope));
     LOOP(i, PRESSURES) point[i] = pick(taken, p[i], point[i]);
-    solved |= done, wanted &= ~done;
+    /* If the last point balances already, the step is within this test's round-off. The lane keeps
+     * its guess, because going back to that point would undo the same step for ever. */
+    if (count > 0) solved |= done;
+    wanted &= ~done;
     if (!any(wanted)) break;
     if (any(wanted & ~taken)) search_on(&search, slope, defined);
 
