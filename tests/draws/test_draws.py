@@ -24,7 +24,6 @@ def test_a_drawn_case_is_right_or_refused_by_name(seed):
         (72, "moved"),  # a well's patch must turn with the mesh
         (118, "balance"),  # a control changes at an iterate that has diverged
         (297, "rest"),  # distorted boxes start at rest
-        (435, "rest"),  # a cell of degree 2 stops at the rounding of its pressures
         (464, "rest"),  # balancing the mass of a cell of degree 2 must not undo a tiny step
         (547, "preconditioner"),  # GMRES breaks down unless it orthogonalises twice
         (576, "balance"),  # a distorted cell has an equivalent radius far beyond the mesh

@@ -15,10 +15,7 @@ INLINE mask is_last_step(const Cell *cell, const State *at, const Linearisation 
                          vec negligible, double tolerance)
 {
   const vec flux = largest(FLUXES, at->flux), step = largest(FLUXES, now->step.flux);
-  /* Balancing several pressures rounds each of them, and moves the fluxes by what that drives. */
-  const vec rounding = BALANCES && PRESSURES > 1 ? EPSILON * largest(PRESSURES, at->p) : splat(0);
-  const vec force = 8 * force_noise(cell) + rounding;
-  const vec mass = 8 * mass_noise(cell, &now->stored, at->p);
+  const vec force = 8 * force_noise(cell), mass = 8 * mass_noise(cell, &now->stored, at->p);
   const vec allowed =
       tolerance * tolerance * now->energy + force * force * absolute_trace(FLUXES, now->inverse);
   mask small = (vabs(now->step_energy) <= allowed) | (step <= 1e-14 * flux + mass + negligible);
