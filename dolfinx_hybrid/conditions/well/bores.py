@@ -169,7 +169,7 @@ class BoreReader:
         context, perforations, last = self._context, self._perforations, self._calibration
 
         def given(calibration: Calibration) -> np.ndarray:
-            rock = [layers(well, calibration.widest[well]) for well in layers.wells]
+            rock = [layers(well, calibration.widest[well]) for well in layers.wells.tolist()]
             return np.concatenate([shares.ravel(), is_free, layers.wells, *rock])
 
         if last and np.abs(last.log_stretch - perforations.mean(logs)).max() < 1e-12:

@@ -131,7 +131,7 @@ def multipliers(
     k, outer = patch.permeabilities[:, None], dofs[cells, sides]
     right = np.bincount(dofs.ravel(), (k * shares * patch.sources[:, None]).ravel(), size)
     # How much more permeable each cell is than what lies beyond each of its facets.
-    excess = 2 * k - np.bincount(dofs.ravel(), k.repeat(dofs.shape[1]))[dofs]
+    excess = 2 * k - np.bincount(dofs.ravel(), k.repeat(tables.num_facets))[dofs]
     excess[cells[is_given], sides[is_given]] = 0
     weights, owners = triangles(tables.cell)
     beside, parts = np.nonzero(excess[:, owners] > 0)
