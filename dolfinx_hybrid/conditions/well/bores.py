@@ -105,7 +105,7 @@ class BoreReader:
         is_free = free_to_slide(perforations, stretch, k) & shares.any(axis=1)
         layers = Layers(perforations, k, self._rock)
         calibration = self._calibrated(logs, layers, shares, is_free)
-        bypass, contrast = calibration.bypass, self._contrast(calibration, tensors)
+        bypass, contrast = calibration.bypass, self._contrast(calibration, k)
         shape = Shape(logs, calibration, radius, skin, contrast)
         rule = self.rule(shape)
         if law.bends_with_u and skin.any():
@@ -165,7 +165,7 @@ class BoreReader:
     def _calibrated(
         self, logs: np.ndarray, layers: Layers, shares: np.ndarray, is_free: np.ndarray
     ) -> Calibration:
-        """Takes the arguments of `slid_shares`. If those are as before, so is the result."""
+        """Slide the sinks and find the radii, unless the last calibration had the same inputs."""
         context, perforations, last = self._context, self._perforations, self._calibration
 
         def given(calibration: Calibration) -> np.ndarray:
@@ -181,7 +181,7 @@ class BoreReader:
         self._given = given(self._calibration)
         return self._calibration
 
-    def _contrast(self, calibration: Calibration, tensors: np.ndarray) -> np.ndarray:
+    def _contrast(self, calibration: Calibration, permeability: np.ndarray) -> np.ndarray:
         """All layers of a slab carry the flow along it, so its skin needs their mean permeability.
 
         The contrast is rounded, so that the cells which are not perforated have no gradient by it.
@@ -189,7 +189,7 @@ class BoreReader:
         grid, tables = self._context.grid, self._context.tables
         perforations, totals = self._perforations, np.zeros((2, len(calibration.patches)))
         if not calibration.slab_skin.any():
-            return np.ones(len(tensors))
+            return np.ones(len(permeability))
         with on_all_ranks(grid.comm):
             for well in np.unique(perforations.wells[calibration.slab_skin > 0]):
                 cells = calibration.patches[well]
@@ -197,7 +197,7 @@ class BoreReader:
                 totals[:, well] = sizes @ self._rock.permeability(cells), sizes.sum()
         conductance, size = reduced(grid.comm, totals)[:, perforations.wells]
         with np.errstate(all="ignore"):
-            octaves = np.log2(anisotropy.permeability(tensors) * size / conductance)
+            octaves = np.log2(permeability * size / conductance)
         return np.where(
             np.isfinite(octaves), 2 ** (np.round(_PER_OCTAVE * octaves) / _PER_OCTAVE), 1
         )
