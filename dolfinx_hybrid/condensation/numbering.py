@@ -168,7 +168,7 @@ class Numbering(Unknowns):
         return tags
 
     def place(self, index: int) -> Place:
-        """That of a condition."""
+        """Where the condition with this index acts."""
         claim, unknown = self.claims[index], self.wells.get(index, -1)
         facets = Facets(self._grid, self._tables, claim.facets)
         columns = facets.columns

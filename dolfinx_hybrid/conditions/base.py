@@ -266,7 +266,7 @@ class Condition:
 
     @classmethod
     def terms(cls, bcs: Sequence[tuple[Self, Place]], context: Context) -> list[Term]:
-        """Those of all conditions of this kind. A kind may make one term of them all."""
+        """The terms of all conditions of this kind. A kind may make one term of them all."""
         return [bc.term(place, context) for bc, place in bcs]
 
     def points(self) -> np.ndarray:

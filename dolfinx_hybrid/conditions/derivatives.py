@@ -30,7 +30,7 @@ class Graphs:
 
     @classmethod
     def of(cls, datum: FacetValue) -> Self:
-        """Those of one scalar on facets."""
+        """The graphs of one scalar on facets."""
         return cls([lower_scalar(datum.value, datum.name)], datum.facets)
 
 

@@ -128,7 +128,7 @@ class _Robin(base.Term):
         conductance: np.ndarray,
         secant: float,
     ) -> np.ndarray:
-        """That of `relax` for each facet, to two digits, by Newton's method with bisection."""
+        """Each facet's shift for `relax`, to two digits, by Newton's method with bisection."""
         data, weights = values.parameters
         shift, last = np.zeros(len(flux)), np.full(len(flux), np.inf)
         with np.errstate(all="ignore"):

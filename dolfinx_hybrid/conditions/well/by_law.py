@@ -43,7 +43,7 @@ class ByLaw:
         drop: radial.Drop,
         weights: np.ndarray,
     ) -> ByParameter:
-        """That of `weights . drop`, on a fixed quadrature rule."""
+        """The derivative of `weights . drop`, on a fixed quadrature rule."""
         law, u, p = self._law, rates * rule.velocities, drop.pressures[:, None]
         by_stage = np.broadcast_to(weights, drop.pressures.shape)
         if law.resistance_depends_on_p:  # each stage's drop raises the pressure of those beyond it
